@@ -1,0 +1,1 @@
+"""Benchmarks, and the reference methods and public data sets that they share with the tests."""
