@@ -1,0 +1,190 @@
+"""Turns numbers and arrays, as users have them, into clean float64 copies, or says what is wrong."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+
+Floats = NDArray[np.float64]
+
+# Modelling formats write an absent bound as 1e20, and files hold it a few roundings off.
+INFINITE_BOUND = 1e20 * (1 - 1e-6)
+
+
+def as_array(value: Any, name: str, *, infinite: bool = False) -> Floats:
+    """A C-ordered float64 copy with no NaN, and no infinity unless allowed."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        array = value.copy()
+    else:
+        array = _convert(value, name)
+    # A finite sum of squares clears every entry in one quick pass.
+    if not math.isfinite(np.vdot(array, array)):
+        if np.isnan(array).any():
+            raise ValueError(f"{name} contains NaN")
+        if not infinite and np.isinf(array).any():
+            raise ValueError(f"{name} contains infinity")
+    return array
+
+
+def _convert(value: Any, name: str) -> Floats:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries")
+    try:
+        array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths") from None
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; only real numbers are supported")
+    is_real = array.dtype.kind in "fiub" or (
+        array.dtype.kind == "O" and all(isinstance(item, numbers.Real) for item in array.flat)
+    )
+    if not is_real:
+        raise TypeError(f"{name} must hold real numbers, not {value!r:.60}")
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def as_vector(value: Any, name: str, size: int | None = None, *, infinite: bool = False) -> Floats:
+    """A vector from a 1-D array, a row or a column. A number is repeated to `size`."""
+    array = as_array(value, name, infinite=infinite)
+    if array.ndim == 0:
+        return np.full(1 if size is None else size, array)
+    if array.ndim > 1:
+        if array.ndim > 2 or (1 not in array.shape and array.size):
+            raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
+        array = array.reshape(-1)
+    if size is not None and len(array) != size:
+        raise ValueError(f"{name} must have length {size}, not {len(array)}")
+    return array
+
+
+def as_number_or_vector(value: Any, name: str, *, infinite: bool = False) -> Floats:
+    """A 0-D array for a number, which then fits any size; otherwise a vector."""
+    array = as_array(value, name, infinite=infinite)
+    return array if array.ndim <= 1 else as_vector(array, name, infinite=infinite)
+
+
+def as_weights(value: Any, name: str) -> Floats:
+    """A number or a vector, nowhere negative."""
+    array = as_number_or_vector(value, name)
+    if (array < 0).any():
+        raise ValueError(f"{name} must not be negative")
+    return array
+
+
+def length_of(array: Floats) -> int | None:
+    """The size that a number (none) or a vector fixes."""
+    return len(array) if array.ndim else None
+
+
+def spread(array: Floats, n: int) -> Floats:
+    """A number or a vector, as a vector of length n."""
+    return array if array.ndim else np.full(n, array)
+
+
+def as_bound(value: Any, name: str, absent: float) -> Floats:
+    """A number or vector of bounds. None, as the whole or as an entry, and 1e20 or more mean no bound."""
+    if value is None:
+        return np.array(absent)
+    if isinstance(value, list | tuple):
+        value = [absent if item is None else item for item in value]
+    array = as_number_or_vector(value, name, infinite=True)
+    huge = np.abs(array) >= INFINITE_BOUND
+    if huge.any():
+        array = np.where(huge, np.copysign(np.inf, array), array)
+        if (array == -absent).any():
+            raise ValueError(f"{name} contains {-absent}, which no point can meet")
+    return array
+
+
+def as_bounds(lower: Any, upper: Any, names: tuple[str, str] = ("lb", "ub")) -> tuple[Floats, Floats]:
+    """A pair of bounds in the right order."""
+    lb, ub = as_bound(lower, names[0], -np.inf), as_bound(upper, names[1], np.inf)
+    if lb.ndim and ub.ndim and len(lb) != len(ub):
+        raise ValueError(f"{names[0]} has length {len(lb)}, but {names[1]} has length {len(ub)}")
+    crossed = lb > ub
+    if crossed.any():
+        where = f" at index {np.argmax(crossed)}" if crossed.ndim else ""
+        raise ValueError(f"{names[0]} > {names[1]}{where}")
+    return lb, ub
+
+
+def is_linear_operator(value: Any) -> bool:
+    """SciPy's LinearOperator, or one that looks like it (PyLops)."""
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def as_matrix(value: Any, name: str, *, operator: bool = True) -> Any:
+    """A dense copy, a canonical CSR copy, or the LinearOperator itself. A 1-D array is one row."""
+    if type(value) is not np.ndarray:
+        if scipy.sparse.issparse(value):
+            return _as_csr(value, name)
+        if is_linear_operator(value):
+            if not operator:
+                raise TypeError(f"{name} must be a dense or sparse matrix, not a LinearOperator")
+            if np.dtype(getattr(value, "dtype", float)).kind == "c":
+                raise TypeError(f"{name} is complex; only real numbers are supported")
+            if isinstance(value, LinearOperator):
+                return value
+            return LinearOperator(value.shape, value.matvec, getattr(value, "rmatvec", None), dtype=float)
+    array = as_array(value, name)
+    if array.ndim > 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {array.shape}")
+    return array if array.ndim == 2 else array.reshape(min(array.size, 1), array.size)
+
+
+def _as_csr(value: Any, name: str) -> scipy.sparse.csr_array:
+    if value.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; only real numbers are supported")
+    # Cast before converting, or duplicate entries are summed in a small integer type and wrap around.
+    value = value.reshape(1, -1) if value.ndim == 1 else value
+    if value.format == "coo":
+        value = scipy.sparse.coo_array((value.data.astype(np.float64), (value.row, value.col)), value.shape)
+    matrix = scipy.sparse.csr_array(value, copy=True)
+    matrix.data = as_array(matrix.data, name)
+    try:
+        matrix.check_format(full_check=True)  # kernels trust the indices
+    except ValueError as error:
+        raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+    matrix.sum_duplicates()
+    return matrix
+
+
+def as_number(
+    value: Any, name: str, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
+) -> float:
+    """A finite number from low to high; strictly between them if `strict`."""
+    if type(value) is not float:
+        array = as_array(value, name, infinite=True)
+        if array.size != 1:
+            raise ValueError(f"{name} must be one number, but has shape {array.shape}")
+        value = array.item()
+    if not (low < value < high if strict else low <= value <= high and math.isfinite(value)):
+        limits = [f"{'>' if strict else '>='} {low:g}"] if low > -math.inf else []
+        limits += [f"{'<' if strict else '<='} {high:g}"] if high < math.inf else []
+        raise ValueError(f"{name} must be {' and '.join(['finite', *limits])}, not {value!r}")
+    return value
+
+
+def as_count(value: Any, name: str, low: int = 1) -> int:
+    """A whole number of at least `low`; 1e6 counts as one."""
+    if type(value) is not int:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
+            raise TypeError(f"{name} must be a whole number, not {value!r:.60}")
+        value = int(float(value))
+    if value < low:
+        raise ValueError(f"{name} must be at least {low}, not {value}")
+    return value
+
+
+def as_function(value: Any, name: str) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {value!r:.60}")
+    return value
+
+
+def function_name(function: Any) -> str:
+    return getattr(function, "__qualname__", type(function).__name__)

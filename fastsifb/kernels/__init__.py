@@ -1,0 +1,1 @@
+"""The compiled core: calling convention, linear algebra and projections onto halfspaces."""

@@ -1,0 +1,19 @@
+"""What a kernel returns. Any code but OK passes up through its callers."""
+
+# Numba's C wrapper prints an exception (a failed bounds check) and returns zero, so zero cannot mean success.
+FAULT = 0
+OK = 1
+RAISED = 2  # Python code raised; the Control holds the exception
+NONFINITE = 3
+EMPTY = 4  # a set to project onto has no point
+INEXACT = 5  # an inner iteration ended short of its accuracy
+TIMEOUT = 6
+CANCELLED = 7
+
+# The driver's reasons for handing back to Python.
+SOLVED = 8
+MAX_ITER = 9
+STALLED = 10
+PAUSED = 11  # an iteration is done and someone is watching
+STAGNANT = 12  # no progress for long: worth a search for the cause
+SWITCH = 13  # the other method should take over

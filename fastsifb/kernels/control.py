@@ -1,0 +1,156 @@
+"""A running kernel's line to Python: callbacks, exceptions, Ctrl-C, the time limit and the profile."""
+
+import ctypes
+import time
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.arrays import Integers
+from fastsifb.kernels.interpreter import (
+    acquire_gil,
+    address_of,
+    as_integer,
+    call_object,
+    check_signals,
+    clear_error,
+    drop_reference,
+    fetch_error,
+    nanoseconds,
+    release_gil,
+)
+from fastsifb.kernels.jit import kernel
+from fastsifb.kernels.struct import Struct, struct
+from fastsifb.kernels.team import Team
+
+SECTIONS = ("other", "operator", "resolvent", "line search", "projection", "linear algebra")
+OTHER, OPERATOR, RESOLVENT, LINE_SEARCH, PROJECTION, LINEAR_ALGEBRA = range(len(SECTIONS))
+
+# Multiply-adds between looks at the clock: well under a millisecond, and thousands of times a look's cost.
+WORK_PER_LOOK = 200_000
+_NANOSECONDS_PER_SIGNAL_CHECK = 40_000_000
+
+_restore_error = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(("PyErr_Restore", ctypes.pythonapi))
+
+
+class Halted(Exception):
+    """Carries a kernel's code through Python code that was called from a kernel."""
+
+    def __init__(self, code: int) -> None:
+        self.code = code
+
+
+@struct
+class Stopwatch(Struct):
+    section: int
+    since: int
+    nanoseconds: Integers
+    calls: Integers
+
+
+@struct
+class Control(Struct):
+    epoch: int  # a node forgets its warm start when this changes
+    work: int
+    deadline: int  # on the clock of perf_counter_ns; 0 for none
+    next_signal_check: int  # 0 where kernels must not touch Python
+    cancelled: int
+    error_type: int
+    error_value: int
+    error_traceback: int
+    team: Team | None
+    stopwatch: Stopwatch | None
+
+    def poll(self) -> None:
+        """What `spend` does, for long loops in Python."""
+        if self.cancelled:
+            raise Halted(codes.CANCELLED)
+        if 0 < self.deadline < time.perf_counter_ns():
+            raise Halted(codes.TIMEOUT)
+
+    def resolve(self, code: int) -> int:
+        """Raise the exception that a kernel's code stands for, if any, with its traceback."""
+        if self.error_type:
+            error = self.error_type, self.error_value, self.error_traceback
+            self.error_type = 0
+            try:
+                _restore_error(*error)
+            except Halted as halted:
+                return halted.code
+        if code == codes.FAULT:
+            raise RuntimeError("a compiled kernel raised an exception, which Numba has printed")
+        return code
+
+
+@kernel
+def keep_error(control: Control) -> int:
+    """Move this thread's pending Python exception into the control. The GIL must be held."""
+    if control.error_type:
+        clear_error()  # another thread's came first
+    else:
+        fetch_error(
+            address_of(control, "error_type"),
+            address_of(control, "error_value"),
+            address_of(control, "error_traceback"),
+        )
+    return codes.RAISED
+
+
+@kernel
+def call_python(control: Control, function: int) -> int:
+    """Call the Python object with this id. It takes no arguments and returns a code."""
+    gil = acquire_gil()
+    result = call_object(function)
+    if result:
+        code = as_integer(result)
+        drop_reference(result)
+    else:
+        code = keep_error(control)
+    release_gil(gil)
+    return code
+
+
+@kernel
+def _look_up(control: Control) -> int:
+    control.work = 0
+    now = nanoseconds()
+    if control.cancelled:
+        return codes.CANCELLED
+    if control.error_type:
+        return codes.RAISED
+    if 0 < control.deadline < now:
+        return codes.TIMEOUT
+    code = codes.OK
+    if 0 < control.next_signal_check < now:
+        control.next_signal_check = now + _NANOSECONDS_PER_SIGNAL_CHECK
+        gil = acquire_gil()
+        if check_signals():
+            code = keep_error(control)
+        release_gil(gil)
+    return code
+
+
+@kernel
+def spend(control: Control, work: int) -> int:
+    """Account for some multiply-adds. Every long loop calls this, and leaves on any code but OK."""
+    control.work += work
+    return codes.OK if control.work < WORK_PER_LOOK else _look_up(control)
+
+
+@kernel
+def _switch(watch: Stopwatch, section: int, calls: int) -> int:
+    now, previous = nanoseconds(), watch.section
+    watch.nanoseconds[previous] += now - watch.since
+    watch.calls[section] += calls
+    watch.section, watch.since = section, now
+    return previous
+
+
+@kernel
+def enter(control: Control, section: int) -> int:
+    """Charge time to a section of the profile, until `leave` is given what this returns."""
+    return _switch(control.stopwatch, section, 1) if control.stopwatch else OTHER
+
+
+@kernel
+def leave(control: Control, previous: int) -> None:
+    if control.stopwatch:
+        _switch(control.stopwatch, previous, 0)
