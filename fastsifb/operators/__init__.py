@@ -1,0 +1,1 @@
+"""The single-valued operators A, one a file."""

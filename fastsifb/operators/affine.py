@@ -1,0 +1,46 @@
+"""Affine operators: Mx + q."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from fastsifb.inputs import as_matrix, as_vector
+from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.linear_map import bind_map, is_explicit
+from fastsifb.kernels.node import Binder, Node
+from fastsifb.kernels.term import brief, check_names
+from fastsifb.lifted.jacobian import Jacobian
+from fastsifb.operators.base import SingleValued
+
+
+class Affine(SingleValued):
+    """Mx + q, for M dense, sparse or a LinearOperator. It is monotone if M + M' is positive semidefinite."""
+
+    size: int
+    _is_affine = True
+    _has_jacobian = True
+
+    def __init__(self, M: Any, q: Any = None) -> None:
+        self._M = as_matrix(M, "M")
+        self.size, width = self._M.shape
+        if self.size != width or width == 0:
+            raise ValueError(f"M must be square and not empty, but has shape {np.shape(M)}")
+        self._q = np.zeros(width) if q is None else as_vector(q, "q", width)
+        self._is_dense = isinstance(self._M, np.ndarray)
+        self._derivable = is_explicit(self._M)
+
+    def __repr__(self) -> str:
+        return f"Affine({brief(self._M)}, {brief(self._q)})"
+
+    def _bind(self, binder: Binder, n: int) -> Node:
+        return bind_map(binder, self._M, self._q)
+
+    def _jacobian(self, x: Vector) -> Jacobian:
+        return Jacobian.of(self._M)
+
+    def _changed(self, changes: dict[str, Any]) -> "Affine":
+        check_names(self, changes, ("q",))
+        changed = copy.copy(self)
+        changed._q = as_vector(changes["q"], "q", self.size)
+        return changed

@@ -1,0 +1,1 @@
+"""The set-valued operators B and the convex sets, one a file."""
