@@ -1,0 +1,64 @@
+"""Restarted GMRES with bounded work and memory."""
+
+import numpy as np
+
+from fastsifb.lifted.arrays import EPS
+from fastsifb.lifted.constraints import Poll
+from fastsifb.lifted.factor import Solve
+
+# An inexact Newton step this accurate converges as fast as an exact one in practice.
+TOLERANCE = 1e-6
+# The basis holds at most this many numbers (160 MB), within the limits on its length.
+_BASIS_ENTRIES = 20_000_000
+_SHORTEST, _LONGEST = 15, 150
+
+
+def gmres(product: Solve, rhs: np.ndarray, budget: int, poll: Poll) -> tuple[np.ndarray, float]:
+    """The best solution of ``product(x) = rhs`` in about ``budget`` products, and its relative residual."""
+    n, size = len(rhs), float(np.linalg.norm(rhs))
+    solution, residual, error = np.zeros(n), rhs, 1.0
+    if size == 0:
+        return solution, 0.0
+    length = min(n, budget, max(_SHORTEST, min(_LONGEST, _BASIS_ENTRIES // n)))
+    basis = np.empty((length + 1, n))
+    for _ in range(-(-budget // length)):
+        trial = solution + _cycle(product, residual, basis, TOLERANCE * size, poll)
+        if np.array_equal(trial, solution):
+            break
+        residual = rhs - product(trial)
+        previous, trial_error = error, float(np.linalg.norm(residual)) / size
+        if trial_error < error:
+            solution, error = trial, trial_error
+        # A restart that gains under a tenth will be followed by others like it.
+        if error <= TOLERANCE or error > 0.9 * previous:
+            break
+    return solution, error
+
+
+def _cycle(product: Solve, rhs: np.ndarray, basis: np.ndarray, target: float, poll: Poll) -> np.ndarray:
+    """One Arnoldi cycle in the workspace ``basis``, ended early when the residual reaches ``target``."""
+    length, size = len(basis) - 1, np.linalg.norm(rhs)
+    hessenberg = np.zeros((length + 1, length))
+    # The residual is size / |v| for the left null vector v of the Hessenberg matrix with v[0] = 1.
+    null = np.zeros(length + 1)
+    null[0], basis[0], used = 1.0, rhs / size, 0
+    for k in range(length):
+        poll()
+        image = np.array(product(basis[k]))
+        if not np.isfinite(image).all():
+            break
+        column, known, used = hessenberg[:, k], basis[: k + 1], k + 1
+        for _ in range(2):  # classical Gram-Schmidt needs a second pass
+            overlap = known @ image
+            image -= overlap @ known
+            column[:used] += overlap
+        column[used] = np.linalg.norm(image)
+        if column[used] <= EPS * np.linalg.norm(column):
+            break
+        basis[used] = image / column[used]
+        null[used] = -(null @ column) / column[used]
+        if size <= target * np.linalg.norm(null):
+            break
+    first = np.zeros(used + 1)
+    first[0] = size
+    return np.linalg.lstsq(hessenberg[: used + 1, :used], first, rcond=None)[0] @ basis[:used]

@@ -1,0 +1,144 @@
+"""Nonlinear variational inequalities: an interior-point approach, then Josephy's Newton method."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import norm
+
+from fastsifb.lifted.affine import FINAL, solutions
+from fastsifb.lifted.arrays import EPS, peak, typical
+from fastsifb.lifted.barrier import Barrier, Iterate
+from fastsifb.lifted.constraints import Candidate, Constraints
+from fastsifb.lifted.jacobian import Jacobian
+from fastsifb.lifted.model import Model, Point, Work
+from fastsifb.lifted.polish import EXACT, guess_active, polish
+
+_ITERATIONS = 100
+_HALVINGS = 40
+# Steps allowed without halving the error.
+_PATIENCE = 12
+# At this merit the active set shows, and Josephy's steps need only one factorization each.
+_HANDOVER = 1e-10
+# A subproblem solved no better than this may have left the polyhedron.
+_FEASIBLE = 1e-9
+
+
+class Problem(NamedTuple):
+    """A map with its Jacobian, on a polyhedron."""
+
+    F: Callable[[np.ndarray], np.ndarray]
+    jacobian: Callable[[np.ndarray], Jacobian]
+    constraints: Constraints
+    work: Work
+
+    def linearized(self, x: np.ndarray, value: np.ndarray, J: Jacobian) -> Model:
+        """The affine problem that has ``value`` and the Jacobian J at x."""
+        return Model(J, value - J @ x, self.constraints, self.work)
+
+
+def approach(problem: Problem, start: Candidate) -> Candidate:
+    """Follow the central path, linearizing at every iterate; F is evaluated within the bounds."""
+    value, J = problem.F(start.x), problem.jacobian(start.x)
+    if not (np.isfinite(value).all() and J.finite):
+        value, J = np.ones(J.n), Jacobian(J.n)
+    model = problem.linearized(start.x, value, J)
+    barrier = Barrier(model)
+    iterate = barrier.start(start.x / model.x_unit, inside=True)
+    x, scaled_value = _evaluate(problem, model, iterate.x)
+    best, best_merit, record, idle, length = start, np.inf, np.inf, 0, 1.0
+    for _ in range(_ITERATIONS):
+        if not np.isfinite(scaled_value).all() or not (J := problem.jacobian(x * model.x_unit)).finite:
+            break
+        model.relinearize(J, x, scaled_value)
+        merit = barrier.merit(iterate)
+        if merit < best_merit:
+            best, best_merit = model.to_candidate(barrier.point(iterate)), merit
+        record, idle = (merit, 0) if merit < record / 2 else (record, idle + 1)
+        if not merit > _HANDOVER or idle > _PATIENCE:
+            break
+        # The gap must not outrun the residual, which curvature slows down.
+        step, length = barrier.direction(iterate, least_centring=max(0.02, 0.5 * (1 - length)))
+        length, x, scaled_value = _shorten(problem, barrier, iterate, step, length)
+        iterate = iterate.moved(step, length)
+    return best
+
+
+def _evaluate(problem: Problem, model: Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scaled x within its bounds, and the scaled F there."""
+    x = model.clip(x)
+    return x, model.f_scale * problem.F(x * model.x_unit) if np.isfinite(x).all() else x
+
+
+def _shorten(
+    problem: Problem, barrier: Barrier, iterate: Iterate, step: Iterate, length: float
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Halve the step until the linearization errs by less than the forces that the step changes."""
+    model, point = barrier.model, barrier.point(iterate)
+    forces = norm(model.stationarity(point)) + norm(model.force(barrier.point(step).duals))
+    noise = EXACT * norm(model.terms(point)[1])
+    for _ in range(_HALVINGS):
+        model.work.poll()
+        x, value = _evaluate(problem, model, iterate.x + length * step.x)
+        if norm(value - model.J @ x - model.q) <= 0.9 * length * forces + noise:
+            return length, x, value
+        length /= 2
+    return 0.0, x, np.full(model.n, np.nan)
+
+
+def josephy(problem: Problem, start: Candidate) -> Iterator[Candidate]:
+    """Damped steps to the solutions of proximal affine subproblems, which keep a feasible point feasible."""
+    current = best = start
+    value = problem.F(start.x)
+    best_error, record, idle, pending, damping = np.inf, np.inf, 0, True, 0.0
+    for _ in range(_ITERATIONS):
+        if not np.isfinite(value).all():
+            break
+        J = problem.jacobian(current.x)
+        # An infinite slope, as of a root at zero, is left to the proximal term.
+        J = J if J.finite else Jacobian(J.n)
+        model = problem.linearized(current.x, value, J)
+        error = model.error(model.to_point(current))
+        if error < best_error:
+            best, best_error, pending = current, error, error > FINAL
+            if not pending:
+                yield best
+        record, idle = (error, 0) if error < record / 2 else (record, idle + 1)
+        if error <= EXACT or idle > (_PATIENCE if pending else 1) * (1 if error < 1e-3 else 3):
+            break
+        if damping:
+            model = problem.linearized(current.x, value, J + Jacobian.diagonal(np.full(J.n, damping)))
+        target = _subproblem(model, model.to_point(current))
+        length = 0.0
+        if target is not None:
+            current, value, length = _advance(problem, current, target, value, J)
+        unit = (typical(value) or 1.0) / (peak(current.x) or 1.0)
+        damping = damping / 100 if length == 1 else max(damping, 1e-3 * unit) / max(length, 0.01)
+        damping *= damping > EPS * unit
+    if pending:
+        yield best
+
+
+def _subproblem(model: Model, start: Point) -> Candidate | None:
+    point, error = polish(model, start, guess_active(model, start), rounds=5)
+    if error > FINAL:
+        point, error = next(solutions(model, start.x))
+    return model.to_candidate(point) if error <= _FEASIBLE else None
+
+
+def _advance(
+    problem: Problem, current: Candidate, target: Candidate, value: np.ndarray, J: Jacobian
+) -> tuple[Candidate, np.ndarray, float]:
+    """Move towards ``target`` as far as F stays near its linearization, or at least does not push back."""
+    step = target.x - current.x
+    predicted, length = J @ step, 1.0
+    noise = EXACT * norm(np.abs(value) + J.entrywise(abs) @ np.abs(current.x))
+    for _ in range(_HALVINGS):
+        problem.work.poll()
+        x = np.clip(target.x - (1 - length) * step, problem.constraints.lb, problem.constraints.ub)
+        trial = problem.F(x)
+        linear = norm(trial - value - length * predicted) <= 0.5 * length * norm(predicted) + noise
+        if np.isfinite(trial).all() and (linear or trial @ step <= 0):
+            return target._replace(x=x), trial, length
+        length /= 2
+    return current, value, 0.0
