@@ -1,10 +1,10 @@
 """Affine variational inequalities: interior-point steps, polished once the active set shows."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from fastsifb.lifted.barrier import Barrier
+from fastsifb.lifted.barrier import Barrier, Iterate
 from fastsifb.lifted.model import Model, Point
 from fastsifb.lifted.polish import EXACT, polish
 
@@ -16,12 +16,15 @@ _PATIENCE = 15
 # Polishing is first tried at this merit, and again each time the merit has fallen a hundredfold.
 _FIRST_POLISH = 1e-8
 _POLISH_ROUNDS = 4
+# A run that ends above this merit may have started too small: the start has to dominate the solution.
+_JAMMED = 1e-10
+_FARTHER = 1e5
 
 
 def solutions(model: Model, guess: np.ndarray) -> Iterator[tuple[Point, float]]:
     """Ever better points with their errors; only the last may have an error above ``FINAL``."""
     best, best_error, pending = Point(guess, np.zeros(len(model.lower))), np.inf, True
-    for point, active in _checkpoints(Barrier(model), guess):
+    for point, active in _attempts(Barrier(model), guess):
         polished = polish(model, point, active, _POLISH_ROUNDS)
         point, error = min(polished, (point, model.error(point)), key=lambda pair: pair[1])
         if error < best_error:
@@ -34,9 +37,15 @@ def solutions(model: Model, guess: np.ndarray) -> Iterator[tuple[Point, float]]:
         yield best, best_error
 
 
-def _checkpoints(barrier: Barrier, guess: np.ndarray) -> Iterator[tuple[Point, np.ndarray]]:
-    """The iterates worth polishing, each with a guess of the active sides."""
-    iterate = barrier.start(guess, inside=False)
+def _attempts(barrier: Barrier, guess: np.ndarray) -> Iterator[tuple[Point, np.ndarray]]:
+    """The checkpoints of a first run and, if it jammed, of one from much farther inside."""
+    x, s, z = start = barrier.start(guess, inside=False)
+    if (yield from _checkpoints(barrier, start)) > _JAMMED:
+        yield from _checkpoints(barrier, Iterate(x, _FARTHER * s, np.where(s > 0, _FARTHER * z, z)))
+
+
+def _checkpoints(barrier: Barrier, iterate: Iterate) -> Generator[tuple[Point, np.ndarray], None, float]:
+    """The iterates worth polishing, each with a guess of the active sides; returns the least merit."""
     threshold, idle = _FIRST_POLISH, 0
     records = np.full(2, np.inf)
     best, best_merit = None, np.inf
@@ -58,3 +67,4 @@ def _checkpoints(barrier: Barrier, guess: np.ndarray) -> Iterator[tuple[Point, n
             break
     if best:
         yield best
+    return float(records[0])

@@ -22,7 +22,12 @@ def peak(values: np.ndarray) -> float:
 def typical(values: np.ndarray) -> float:
     """The geometric mean of the finite nonzero magnitudes, zero if there is none."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return float(np.exp(np.log(sizes).mean())) if sizes.size else 0.0
+    if not sizes.size:
+        return 0.0
+    # Data often holds rounding noise where a zero was meant.
+    rank = 9 * sizes.size // 10
+    sizes = sizes[sizes >= 1e-10 * np.partition(sizes, rank)[rank]]
+    return float(np.exp(np.log(sizes).mean()))
 
 
 def reciprocal(sizes: np.ndarray) -> np.ndarray:
@@ -56,6 +61,16 @@ def diagonal_matrix(values: np.ndarray) -> Matrix:
     n = len(values)
     pointers = np.arange(n + 1, dtype=np.int32)
     return sp.csr_array((values, pointers[:n].copy(), pointers), shape=(n, n), dtype=float, copy=True)
+
+
+def finite_part(matrix: Matrix) -> Matrix:
+    """The matrix with zeros in place of its infinite and undefined entries."""
+    if np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
+        return matrix
+    result = matrix.copy()
+    entries = result.data if sp.issparse(result) else result
+    entries[~np.isfinite(entries)] = 0.0
+    return result
 
 
 def row_indices(matrix: Matrix) -> np.ndarray:

@@ -65,7 +65,7 @@ class Barrier:
         return float(np.max([*errors, self.gap(iterate) / (primal * dual)]))
 
     def active(self, before: Iterate, after: Iterate) -> np.ndarray:
-        """Tapia's guess, which has no units: a side is active if its slack fell faster than its multiplier."""
+        """Tapia's unit-free guess: a side is active if its slack fell faster than its multiplier."""
         tight = after.s * before.z < after.z * before.s
         tight[self.k :] = True
         return np.sign(self._gather(self.sign * tight * np.abs(after.z))).astype(int)
@@ -109,7 +109,7 @@ class Barrier:
             margin = np.minimum(0.5 * primal, 0.25 * (ub - lb))
             x = np.clip(x, lb + margin, ub - margin)
         s = self.h - self._sides(x)
-        floor = max(primal, 1.5 * peak(np.minimum(s[:k], 0.0)))
+        floor = max(primal, 0.0 if inside else typical(self.h[:k]), 1.5 * peak(np.minimum(s[:k], 0.0)))
         s = np.where(inside & (self.origin >= model.l), s, np.maximum(s, floor))
         dual = max(peak(z[:k]), float(np.abs(value).mean())) or primal
         z[:k], s[k:] = dual * floor / s[:k], 0.0
@@ -121,13 +121,15 @@ class Barrier:
         point = self.point(iterate)
         primal, dual = self.model.sizes(point)
         divisor = np.concatenate([z[:k], np.ones(len(z) - k)])
-        solve = self._linearize(s / divisor + _PROXIMAL * primal / dual, _PROXIMAL * dual / primal)
+        # Large multipliers that cancel each other must not stiffen the variables.
+        drive = max(peak(self.model.q), peak(self.model.J @ x), 1e-6 * dual)
+        solve = self._linearize(s / divisor + _PROXIMAL * primal / dual, _PROXIMAL * drive / primal)
         stationarity, infeasibility = self.model.stationarity(point), self._sides(x) + s - self.h
 
-        def towards(products: np.ndarray) -> tuple[Iterate, float]:
+        def towards(products: np.ndarray, share: float = 1.0) -> tuple[Iterate, float]:
             change = products - s * z
             change[k:] = 0.0
-            dx, dz = solve(-stationarity, -infeasibility - change / divisor)
+            dx, dz = solve(-share * stationarity, -share * infeasibility - change / divisor)
             step = Iterate(dx, (change - s * dz) / divisor, dz)
             fastest = -min((step.s[:k] / s[:k]).min(initial=0.0), (dz[:k] / z[:k]).min(initial=0.0))
             return step, _TO_BOUNDARY / max(fastest, _TO_BOUNDARY)
@@ -139,7 +141,9 @@ class Barrier:
         centre = gap * np.clip((self.gap(iterate.moved(step, length)) / (gap + TINY)) ** 3, least_centring, 1)
         # After a very short predictor its second-order term is no guide to the real step.
         products = centre - min(1.0, 10 * length) ** 2 * step.s * step.z
-        step, length = towards(products)
+        # Residuals fall no faster than the gap, or multipliers would blow up on a set with no interior.
+        share = 1 - min(centre / (gap + TINY), 0.9)
+        step, length = towards(products, share)
         for _ in range(_CORRECTORS):
             if length > 0.7:
                 break
@@ -147,7 +151,7 @@ class Barrier:
             trial = iterate.moved(step, min(1.0, 1.5 * length + 0.2))
             reached = trial.s * trial.z
             products = products + np.maximum(reached.clip(0.1 * centre, 10 * centre) - reached, -10 * centre)
-            corrected, longer = towards(products)
+            corrected, longer = towards(products, share)
             if not longer > 1.01 * length:
                 break
             step, length = corrected, longer

@@ -26,7 +26,7 @@ Solve = Callable[[np.ndarray], np.ndarray]
 # Below this order LAPACK finishes before a sparse factorization is set up.
 SMALL = 200
 # A Schur complement is formed when it stores at most this many times the entries of the matrix.
-_FILL = 10
+_FILL = 30
 _REFINEMENTS = 4
 # Backward errors: refinement stops at the first, and pivoting is called in above the second.
 _ACCURATE = 1e-12

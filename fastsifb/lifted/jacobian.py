@@ -62,12 +62,6 @@ class Jacobian:
         return all(has_entries(part) for chain in self.terms for part in chain)
 
     @property
-    def finite(self) -> bool:
-        """Whether every entry of an explicit Jacobian is finite."""
-        parts = (part for chain in self.terms for part in chain)
-        return all(np.isfinite(part.data if sp.issparse(part) else part).all() for part in parts)
-
-    @property
     def T(self) -> "Jacobian":
         """The transpose."""
         return Jacobian.from_terms(self.n, (tuple(part.T for part in chain[::-1]) for chain in self.terms))

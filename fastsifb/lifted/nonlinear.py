@@ -7,7 +7,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from fastsifb.lifted.affine import FINAL, solutions
-from fastsifb.lifted.arrays import EPS, peak, typical
+from fastsifb.lifted.arrays import EPS, finite_part, peak, typical
 from fastsifb.lifted.barrier import Barrier, Iterate
 from fastsifb.lifted.constraints import Candidate, Constraints
 from fastsifb.lifted.jacobian import Jacobian
@@ -32,6 +32,10 @@ class Problem(NamedTuple):
     constraints: Constraints
     work: Work
 
+    def slope(self, x: np.ndarray) -> Jacobian:
+        """The Jacobian without its infinite entries, as of a root at zero: damping stands in for them."""
+        return self.jacobian(x).entrywise(finite_part)
+
     def linearized(self, x: np.ndarray, value: np.ndarray, J: Jacobian) -> Model:
         """The affine problem that has ``value`` and the Jacobian J at x."""
         return Model(J, value - J @ x, self.constraints, self.work)
@@ -39,8 +43,8 @@ class Problem(NamedTuple):
 
 def approach(problem: Problem, start: Candidate) -> Candidate:
     """Follow the central path, linearizing at every iterate; F is evaluated within the bounds."""
-    value, J = problem.F(start.x), problem.jacobian(start.x)
-    if not (np.isfinite(value).all() and J.finite):
+    value, J = problem.F(start.x), problem.slope(start.x)
+    if not np.isfinite(value).all():
         value, J = np.ones(J.n), Jacobian(J.n)
     model = problem.linearized(start.x, value, J)
     barrier = Barrier(model)
@@ -48,9 +52,9 @@ def approach(problem: Problem, start: Candidate) -> Candidate:
     x, scaled_value = _evaluate(problem, model, iterate.x)
     best, best_merit, record, idle, length = start, np.inf, np.inf, 0, 1.0
     for _ in range(_ITERATIONS):
-        if not np.isfinite(scaled_value).all() or not (J := problem.jacobian(x * model.x_unit)).finite:
+        if not np.isfinite(scaled_value).all():
             break
-        model.relinearize(J, x, scaled_value)
+        model.relinearize(problem.slope(x * model.x_unit), x, scaled_value)
         merit = barrier.merit(iterate)
         if merit < best_merit:
             best, best_merit = model.to_candidate(barrier.point(iterate)), merit
@@ -94,9 +98,7 @@ def josephy(problem: Problem, start: Candidate) -> Iterator[Candidate]:
     for _ in range(_ITERATIONS):
         if not np.isfinite(value).all():
             break
-        J = problem.jacobian(current.x)
-        # An infinite slope, as of a root at zero, is left to the proximal term.
-        J = J if J.finite else Jacobian(J.n)
+        J = problem.slope(current.x)
         model = problem.linearized(current.x, value, J)
         error = model.error(model.to_point(current))
         if error < best_error:
