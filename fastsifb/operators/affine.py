@@ -1,6 +1,7 @@
 """Affine operators: Mx + q."""
 
 import copy
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.term import brief, check_names
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
+from fastsifb.resolvents.affine import AffineResolvent
 
 
 class Affine(SingleValued):
@@ -32,6 +34,21 @@ class Affine(SingleValued):
 
     def __repr__(self) -> str:
         return f"Affine({brief(self._M)}, {brief(self._q)})"
+
+    def resolvent(self, y: Any, beta: float = 1.0) -> Vector:
+        """(I + beta B)^-1 y, for this operator as a B."""
+        return self._cached_set_valued.resolvent(y, beta)
+
+    def selection(self, z: Any) -> Vector:
+        """Mz + q, the only element of B(z)."""
+        return self._call("apply", z, "z")
+
+    @functools.cached_property
+    def _cached_set_valued(self) -> AffineResolvent:
+        return AffineResolvent(self._M, self._q)
+
+    def _as_set_valued(self) -> AffineResolvent:
+        return self._cached_set_valued
 
     def _bind(self, binder: Binder, n: int) -> Node:
         return bind_map(binder, self._M, self._q)

@@ -48,21 +48,25 @@ class Operator(SingleValued):
 
     def _jacobian(self, x: Vector) -> Jacobian:
         assert self._jac is not None
-        value, name = self._jac(x.copy(), *self._args), f"the result of jac in {self!r}"
-        if value is None:
-            raise ValueError(f"{name} is None; it must be a matrix")
-        if not is_linear_operator(value) and not _is_finite(value):
-            raise Halted(codes.NONFINITE)  # no Newton step from here, which is no error
-        matrix = as_matrix(value, name)
-        if matrix.shape != (len(x), len(x)):
-            raise ValueError(f"{name} has shape {np.shape(value)}; it must have shape {(len(x), len(x))}")
-        return Jacobian.of(matrix)
+        return as_jacobian(self._jac(x.copy(), *self._args), f"the result of jac in {self!r}", len(x))
 
     def _changed(self, changes: dict[str, Any]) -> "Operator":
         check_names(self, changes, ("args",))
         changed = copy.copy(self)
         changed._args = _as_arguments(changes["args"])
         return changed
+
+
+def as_jacobian(value: Any, name: str, n: int) -> Jacobian:
+    """Check the Jacobian that a user's code returned."""
+    if value is None:
+        raise ValueError(f"{name} is None; it must be a matrix")
+    if not is_linear_operator(value) and not _is_finite(value):
+        raise Halted(codes.NONFINITE)  # no Newton step from here, which is no error
+    matrix = as_matrix(value, name)
+    if matrix.shape != (n, n):
+        raise ValueError(f"{name} has shape {np.shape(value)}; it must have shape {(n, n)}")
+    return Jacobian.of(matrix)
 
 
 def _as_arguments(args: Any) -> tuple:
