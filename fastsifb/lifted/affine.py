@@ -6,16 +6,19 @@ import numpy as np
 
 from fastsifb.lifted.barrier import Barrier, Iterate
 from fastsifb.lifted.model import Model, Point
-from fastsifb.lifted.polish import EXACT, polish
+from fastsifb.lifted.polish import EXACT, guess_active, polish
 
 # A polished point with this error has the right active set, or one that is as good.
 FINAL = 1e-11
 _ITERATIONS = 200
-# Steps allowed without halving the merit or the gap: more means no solution, or no more accuracy.
+# Steps allowed without progress: more means no solution, or no more accuracy. A step counts for half
+# while the gap still falls, and for five at rounding level.
 _PATIENCE = 15
-# Polishing is first tried at this merit, and again each time the merit has fallen a hundredfold.
+# Polishing is first tried at this merit, and again each time the error has fallen a hundredfold.
 _FIRST_POLISH = 1e-8
 _POLISH_ROUNDS = 4
+# At this error sizes tell the active sides better than rates of change, which rounding has reached.
+_SEPARATED = 1e-9
 # A run that ends above this merit may have started too small: the start has to dominate the solution.
 _JAMMED = 1e-10
 _FARTHER = 1e5
@@ -25,8 +28,7 @@ def solutions(model: Model, guess: np.ndarray) -> Iterator[tuple[Point, float]]:
     """Ever better points with their errors; only the last may have an error above ``FINAL``."""
     best, best_error, pending = Point(guess, np.zeros(len(model.lower))), np.inf, True
     for point, active in _attempts(Barrier(model), guess):
-        polished = polish(model, point, active, _POLISH_ROUNDS)
-        point, error = min(polished, (point, model.error(point)), key=lambda pair: pair[1])
+        point, error = polish(model, point, active, _POLISH_ROUNDS)
         if error < best_error:
             best, best_error, pending = point, error, error > FINAL
             if not pending:
@@ -46,24 +48,27 @@ def _attempts(barrier: Barrier, guess: np.ndarray) -> Iterator[tuple[Point, np.n
 
 def _checkpoints(barrier: Barrier, iterate: Iterate) -> Generator[tuple[Point, np.ndarray], None, float]:
     """The iterates worth polishing, each with a guess of the active sides; returns the least merit."""
-    threshold, idle = _FIRST_POLISH, 0
-    records = np.full(2, np.inf)
-    best, best_merit = None, np.inf
+    model = barrier.model
+    best, best_rank, threshold = None, (np.inf, np.inf), np.inf
+    records, idle = np.full(3, np.inf), 0.0
     for _ in range(_ITERATIONS):
         before, iterate = iterate, iterate.moved(*barrier.direction(iterate))
-        merit = barrier.merit(iterate)
+        point, merit = barrier.point(iterate), barrier.merit(iterate)
         if not np.isfinite(merit):
             break
-        if merit < best_merit or merit <= threshold:
-            best, best_merit = (barrier.point(iterate), barrier.active(before, iterate)), merit
-        if best and merit <= threshold:
+        # The merit sees only the largest entries; near the end the entrywise error says more.
+        error = model.error(point) if merit <= _FIRST_POLISH else np.inf
+        if (error, merit) < best_rank:
+            active = guess_active(model, point) if error <= _SEPARATED else barrier.active(before, iterate)
+            best, best_rank = (point, active), (error, merit)
+        if best and error < threshold:
             yield best
-            best, threshold = None, merit / 100
-        progress = np.array([merit, barrier.gap(iterate)])
+            best, threshold = None, error / 100
+        progress = np.array([merit, error, barrier.gap(iterate)])
         improved = progress < records / 2
         records[improved] = progress[improved]
-        idle = 0 if improved[0] else idle + (0.5 if improved[1] else 1)
-        if idle >= _PATIENCE or merit == 0:
+        idle = 0 if improved[:2].any() else idle + (5 if error <= FINAL else 0.5 if improved[2] else 1)
+        if idle >= _PATIENCE:
             break
     if best:
         yield best

@@ -122,7 +122,7 @@ class Barrier:
         primal, dual = self.model.sizes(point)
         divisor = np.concatenate([z[:k], np.ones(len(z) - k)])
         # Large multipliers that cancel each other must not stiffen the variables.
-        drive = max(peak(self.model.q), peak(self.model.J @ x), 1e-6 * dual)
+        drive = max(self.model.drive(x), 1e-6 * dual)
         solve = self._linearize(s / divisor + _PROXIMAL * primal / dual, _PROXIMAL * drive / primal)
         stationarity, infeasibility = self.model.stationarity(point), self._sides(x) + s - self.h
 

@@ -58,10 +58,8 @@ class Model:
         self.J, self.q = J.rescaled(self.f_scale, self.x_unit), self.f_scale * q
         self.pivoting = False
         # Stand-ins for the sizes of a solution and its multipliers where these vanish.
-        self._least_primal = 1e-9 * (
-            typical(np.concatenate([self.lower, self.upper])) or typical(self.q) or 1
-        )
-        self._least_dual = 1e-9 * typical(self.q) or self._least_primal
+        self.least_primal = 1e-9 * (typical(np.concatenate([self.lower, self.upper])) or typical(self.q) or 1)
+        self._least_dual = 1e-9 * typical(self.q) or self.least_primal
 
     def relinearize(self, J: Jacobian, x: np.ndarray, value: np.ndarray) -> None:
         """Replace the map by the one with Jacobian J and the scaled ``value`` at the scaled x."""
@@ -98,8 +96,12 @@ class Model:
 
     def sizes(self, point: Point) -> tuple[float, float]:
         """The magnitudes of the variables and of the forces on them."""
-        primal = max(peak(point.x), self._least_primal)
-        return primal, max(peak(self.q), peak(self.J @ point.x), peak(point.duals), self._least_dual)
+        primal = max(peak(point.x), self.least_primal)
+        return primal, max(self.drive(point.x), peak(point.duals))
+
+    def drive(self, x: np.ndarray) -> float:
+        """The magnitude of the terms of the map."""
+        return max(peak(self.q), peak(self._magnitudes[0] @ np.abs(x)), self._least_dual)
 
     @cached_property
     def _magnitudes(self) -> tuple[Jacobian, Matrix]:
@@ -111,7 +113,7 @@ class Model:
         x = np.abs(point.x)
         levels = np.concatenate([A @ x, x])
         forces = J @ x + np.abs(self.q) + A.T @ np.abs(point.duals[: self.l])
-        levels += _SPREAD * max(peak(x), self._least_primal)
+        levels += _SPREAD * max(peak(x), self.least_primal)
         return levels, forces + _SPREAD * max(peak(forces), self._least_dual) + TINY
 
     def error(self, point: Point) -> float:

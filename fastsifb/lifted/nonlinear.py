@@ -106,19 +106,26 @@ def josephy(problem: Problem, start: Candidate) -> Iterator[Candidate]:
             if not pending:
                 yield best
         record, idle = (error, 0) if error < record / 2 else (record, idle + 1)
-        if error <= EXACT or idle > (_PATIENCE if pending else 1) * (1 if error < 1e-3 else 3):
+        if error <= EXACT or idle > _patience(best_error):
             break
         if damping:
             model = problem.linearized(current.x, value, J + Jacobian.diagonal(np.full(J.n, damping)))
         target = _subproblem(model, model.to_point(current))
         length = 0.0
-        if target is not None:
+        if target is None:
+            idle += _PATIENCE  # a failed subproblem costs as much as many solved ones
+        else:
             current, value, length = _advance(problem, current, target, value, J)
         unit = (typical(value) or 1.0) / (peak(current.x) or 1.0)
         damping = damping / 100 if length == 1 else max(damping, 1e-3 * unit) / max(length, 0.01)
         damping *= damping > EPS * unit
     if pending:
         yield best
+
+
+def _patience(error: float) -> int:
+    """Far from a solution the relative error stays near one while F falls; at rounding level it stays put."""
+    return 1 if error <= FINAL else _PATIENCE if error < 1e-3 else 4 * _PATIENCE
 
 
 def _subproblem(model: Model, start: Point) -> Candidate | None:

@@ -20,22 +20,30 @@ def guess_active(model: Model, point: Point) -> np.ndarray:
     return (pushed >= model.upper).astype(int) - (pushed <= model.lower)
 
 
+def snap(model: Model, point: Point, active: np.ndarray) -> tuple[Point, float]:
+    """The point put on its active bounds, with no multiplier elsewhere or of the wrong sign; and its error."""
+    sides = np.where(active > 0, model.upper, model.lower)[model.l :]
+    x = np.where(active[model.l :] != 0, sides, model.clip(point.x))
+    kept = (active * point.duals > 0) | (model.lower == model.upper)
+    snapped = Point(x, np.where(kept, point.duals, 0.0))
+    return snapped, model.error(snapped)
+
+
 def polish(model: Model, start: Point, active: np.ndarray, rounds: int) -> tuple[Point, float]:
     """The best point, and its error, from at most ``rounds`` corrections of the guess ``active``."""
-    best, best_error = start, np.inf
     equality = model.lower == model.upper
     active = np.where(equality, 1, active)
+    best, best_error = snap(model, start, active)
     seen, fewest = set(), np.inf
     for _ in range(rounds):
         seen.add(active.tobytes())
-        x, duals = point = _solve_face(model, start, active)
-        wrong_sign = (active * duals < 0) & ~equality
-        cleaned = Point(model.clip(x), np.where(wrong_sign, 0.0, duals))
-        error = model.error(cleaned)
-        if error < best_error:
+        point = _solve_face(model, start, active)
+        cleaned, error = snap(model, point, active)
+        if error <= best_error:
             best, best_error = cleaned, error
-        levels, noise = model.levels(x), EPS * model.terms(point)[0]
+        levels, noise = model.levels(point.x), EPS * model.terms(point)[0]
         violated = (levels > model.upper + noise).astype(int) - (levels < model.lower - noise)
+        wrong_sign = (active * point.duals < 0) & ~equality
         revised = np.where(active == 0, violated, np.where(wrong_sign, 0, active))
         changes = np.count_nonzero(revised != active)
         # Far from a solution the guesses swing ever wider instead of settling.

@@ -17,6 +17,7 @@ class Presolve:
         self._l, n = rows.shape
         lower, upper = np.concatenate([original.lo, original.lb]), np.concatenate([original.hi, original.ub])
         leader, ratio = _parallel(rows)
+        unmet = (ratio == 0) & ((lower > 0) | (upper < 0))
         used = (ratio != 0) & (np.isfinite(lower) | np.isfinite(upper))
         used[self._l :] = True
         self._members = np.flatnonzero(used)
@@ -30,9 +31,10 @@ class Presolve:
         width = upper - lower
         # Sides that differ by the rounding of the division above are one equality.
         equal = np.isfinite(width) & (np.abs(width) <= 8 * EPS * np.abs(upper))
-        self.contradictory = bool((width[~equal] < 0).any())
+        self.contradictory = bool((width[~equal] < 0).any() or unmet.any())
         self._kept = kept = len(leaders) - n
-        lower[kept:] = np.minimum(lower[kept:], original.ub)
+        # Of two such sides a bound prevails over a row, since bounds are met exactly.
+        lower = np.where(equal & (self._members[self._upper_owner] >= self._l), upper, lower)
         upper = np.where(equal, lower, upper)
         self.constraints = Constraints(
             rows[leaders[:kept]], lower[:kept], upper[:kept], lower[kept:], upper[kept:]

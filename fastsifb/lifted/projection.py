@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastsifb.lifted.affine import solutions
+from fastsifb.lifted.arrays import peak
 from fastsifb.lifted.constraints import Candidate, Constraints, Poll
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.lifted.model import Model, Point, Work
@@ -26,6 +27,8 @@ def project(constraints: Constraints, y: np.ndarray, row_duals: np.ndarray, poll
     x = np.clip(shifted, lb, ub)
     with np.errstate(all="ignore"):
         model = Model(Jacobian.diagonal(np.ones(len(y))), -y, presolve.constraints, work)
+        # Rounding in y moves its projection as much, however small that is.
+        model.least_primal = max(model.least_primal, peak(y / model.x_unit))
         point = _certified(model, model.to_point(Candidate(x, duals, shifted - x, 0)))
     return None if point is None else presolve.restore(model.to_candidate(point), work.collect())
 
