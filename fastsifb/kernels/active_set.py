@@ -29,6 +29,11 @@ _DEPENDENT = 16 * EPS
 _SAFE_TO_SEED = 1e-6
 # Dependent rows may disagree by this many rounding errors before the set counts as empty.
 _EMPTY_MARGIN = 1e3
+# A point this many times larger than y and the sides has run off along nearly parallel rows, and its own
+# size excuses no conflict.
+_RUNAWAY = 1e3
+_ATTEMPTS = 5  # each pushes the sides out four times as far, and the last stays inside the margin
+_TINY = 1e-300
 
 
 @struct
@@ -43,7 +48,9 @@ class ActiveSet(Struct):
     L: Matrix
     Q: Matrix
     excused: Vector  # nonzero for constraints that are active, or that the active ones imply
-    implied: int  # whether there are any of the latter
+    implied: float  # the largest size of x at which one of the latter was judged; 0 if there are none
+    reach: float  # the size of the point being projected
+    give: float  # how far every side is pushed out; 0 unless rounding has left no point
     outside: Vector  # a new normal's part outside the active span,
     inside: Vector  # its coordinates in Q,
     through: Vector  # and its coefficients on N
@@ -69,8 +76,18 @@ def new_active_set(system: Halfspaces, n: int) -> ActiveSet:
 
 
 @kernel
-def _bound(system: Halfspaces, i: int, sign: float) -> float:
-    return system.hi[i] if sign > 0 else -system.lo[i]
+def _bound(active: ActiveSet, i: int, sign: float) -> float:
+    return (active.system.hi[i] if sign > 0 else -active.system.lo[i]) + active.give
+
+
+@kernel
+def _noise(active: ActiveSet, x: Vector) -> float:
+    """How uncertain the active sides are, as seen from x."""
+    sides, size = 0.0, norm(x)
+    for k in range(active.size):
+        sides = np.maximum(sides, abs(_bound(active, active.index[k], active.sign[k])))
+    limit = _RUNAWAY * (active.reach + sides)
+    return ROUNDING * (sides if size < sides else limit if size > limit else size)
 
 
 @kernel
@@ -102,10 +119,10 @@ def _append(active: ActiveSet, i: int, sign: float, weight: float, length: float
 
 @kernel
 def _excuse_active_only(active: ActiveSet) -> None:
-    fill(active.excused, 0.0)
+    fill(active.excused[: constraint_count(active.system, len(active.outside))], 0.0)
     for k in range(active.size):
         active.excused[active.index[k]] = 1.0
-    active.implied = 0
+    active.implied = 0.0
 
 
 @kernel
@@ -123,7 +140,7 @@ def _drop(active: ActiveSet, position: int) -> None:
 @kernel
 def _is_inequality(active: ActiveSet, position: int) -> bool:
     i = active.index[position]
-    return active.system.lo[i] < active.system.hi[i]
+    return active.system.lo[i] < active.system.hi[i] or active.give > 0.0
 
 
 @kernel
@@ -132,7 +149,7 @@ def _seed(active: ActiveSet, n: int, control: Control) -> int:
     duals = active.system.duals
     for i in range(constraint_count(active.system, n)):
         sign = 1.0 if duals[i] > 0 else -1.0
-        if duals[i] != 0.0 and active.size < len(active.index) and _bound(active.system, i, sign) < np.inf:
+        if duals[i] != 0.0 and active.size < len(active.index) and _bound(active, i, sign) < np.inf:
             length = _split(active, i, sign)
             if length > _SAFE_TO_SEED:
                 _append(active, i, sign, 0.0, length)
@@ -148,11 +165,28 @@ def _move_to_face(active: ActiveSet, x: Vector) -> None:
     system, gap = active.system, active.through[: active.size]
     for k in range(active.size):
         i, sign = active.index[k], active.sign[k]
-        gap[k] = sign * value_of(system, i, x) - _bound(system, i, sign)
+        gap[k] = sign * value_of(system, i, x) - _bound(active, i, sign)
     solve_lower(active.L, gap)
     add_rows(x, -1.0, gap, active.Q)
     solve_upper(active.L, gap)
     add_scaled(active.weight[: active.size], 1.0, gap)
+
+
+@kernel
+def _refine(active: ActiveSet, x: Vector) -> float:
+    """Put x back on its face. Returns the size of the point that it came from."""
+    if active.size < len(x):
+        origin = max_norm(x)
+        _move_to_face(active, x)
+        return origin
+    # A vertex does not depend on the point, and one at zero would be refined all the way to underflow.
+    sides = active.through
+    for k in range(len(x)):
+        sides[k] = _bound(active, active.index[k], active.sign[k])
+    solve_lower(active.L, sides)
+    fill(x, 0.0)
+    add_rows(x, 1.0, sides, active.Q)
+    return 0.0
 
 
 @kernel
@@ -188,9 +222,9 @@ def _first_to_vanish(active: ActiveSet, noise: float) -> tuple[int, float]:
 @kernel
 def _conflict(active: ActiveSet, i: int, sign: float) -> float:
     """By how much the active hyperplanes violate a constraint that depends on them."""
-    gap = -_bound(active.system, i, sign)
+    gap = -_bound(active, i, sign)
     for k in range(active.size):
-        gap += active.through[k] * _bound(active.system, active.index[k], active.sign[k])
+        gap += active.through[k] * _bound(active, active.index[k], active.sign[k])
     return gap
 
 
@@ -213,14 +247,15 @@ def _enforce(active: ActiveSet, i: int, sign: float, x: Vector) -> int:
         spread = 1.0 + np.sqrt(dot(through, through))
         position, step = _first_to_vanish(active, _DEPENDENT * spread)
         if length > _DEPENDENT * spread and active.size < len(active.index):
-            excess = sign * value_of(active.system, i, x) - _bound(active.system, i, sign)
+            excess = sign * value_of(active.system, i, x) - _bound(active, i, sign)
             if excess <= step * length * length:
                 position, step = -1, excess / (length * length)
             add_scaled(x, -step, active.outside)
         else:
-            margin = 1.0 if position >= 0 else _EMPTY_MARGIN
-            if weight == 0.0 and _conflict(active, i, sign) <= margin * ROUNDING * spread * norm(x):
-                active.excused[i] = active.implied = 1
+            margin = _EMPTY_MARGIN if position < 0 else 0.0 if active.give else 1.0
+            if weight == 0.0 and _conflict(active, i, sign) <= margin * spread * _noise(active, x):
+                active.excused[i] = 1.0
+                active.implied = np.maximum(active.implied, max_norm(x) + _TINY)
                 return codes.OK
             if position < 0:
                 _publish(active, len(x), -1.0, through)  # Farkas weights
@@ -234,30 +269,46 @@ def _enforce(active: ActiveSet, i: int, sign: float, x: Vector) -> int:
         _drop(active, position)
 
 
-@entry
-def _project(active: ActiveSet, y: Vector, x: Vector, control: Control) -> int:
-    """x = the projection of y, with its multipliers in `system.duals`; on EMPTY, Farkas weights."""
+@kernel
+def _iterate(active: ActiveSet, y: Vector, x: Vector, control: Control) -> int:
     system, n = active.system, len(x)
-    if not max_norm(y) < 1e150:  # squares must not overflow
-        return codes.NONFINITE
-    code = _seed(active, n, control) if active.reseed else codes.OK
-    if code == codes.OK:
-        code = _warm_start(active, y, x, control)
+    code = _warm_start(active, y, x, control)
     # Each move leaves x off its face by rounding errors of the size of the point it came from.
-    origin = max_norm(y)
-    for _ in range(100 + 10 * (constraint_count(system, n) + n)):
+    origin = active.reach
+    for _ in range(200 + 10 * (constraint_count(system, n) + n)):
         if code != codes.OK:
             return code
         i, excess = most_violated(system, x, active.excused)
-        if i >= 0:
+        if i >= 0 and abs(excess) > 2.0 * active.give:
             code = _enforce(active, i, 1.0 if excess > 0 else -1.0, x)
             origin = np.inf
         elif origin > 4.0 * max_norm(x):
-            _move_to_face(active, x)
-            origin = 0.0
+            origin = _refine(active, x)
+        elif active.implied > 4.0 * (max_norm(x) + _TINY):  # what was rounding then may be a violation now
+            _excuse_active_only(active)
         else:
             _publish(active, n, 1.0, active.weight)
             return codes.OK
         if code == codes.OK:
             code = spend(control, system.work + 4 * n * active.size)
+    return codes.INEXACT
+
+
+@entry
+def _project(active: ActiveSet, y: Vector, x: Vector, control: Control) -> int:
+    """x = the projection of y, with its multipliers in `system.duals`; on EMPTY, Farkas weights."""
+    active.reach, active.give = max_norm(y), 0.0
+    if not active.reach < 1e250:  # multipliers, which may be far larger, must not overflow
+        return codes.NONFINITE
+    code = _seed(active, len(x), control) if active.reseed else codes.OK
+    # Nearly parallel active rows can imply a constraint to rounding and still leave x well outside it.
+    # Pushing all sides out by a few rounding errors opens up the set instead.
+    for attempt in range(_ATTEMPTS):
+        if code == codes.OK:
+            code = _iterate(active, y, x, control)
+        if code != codes.OK or not (active.implied or active.give):
+            return code
+        if abs(most_violated(active.system, x, x[:0])[1]) <= _EMPTY_MARGIN * ROUNDING * norm(x):
+            return codes.OK
+        active.give = _noise(active, x) * (2 << 2 * attempt)
     return codes.INEXACT

@@ -175,8 +175,14 @@ def _finish(node: _Dykstra, y: Vector, out: Vector) -> int:
         error, unit = _larger(node.apart, node.moved), size + _longest(node.normals)
         best, waited = (error, 0) if error < 0.5 * best else (best, waited + 1)
         if not error > (_NOISY if waited > _ROUND else _EXACT) * unit:
-            return codes.OK
-        if _are_disjoint(node, size):
+            if (
+                not error > _NOISY * _larger(size, 1.0)
+                or not _FAR * size < unit < 1e300 * size / node.penalty
+            ):
+                return codes.OK
+            _set_penalty(node, node.penalty * (unit / size))  # shorter normals leave less noise
+            best = np.inf
+        elif _are_disjoint(node, size):
             return codes.EMPTY
         if waited > _PATIENCE:
             break
