@@ -175,3 +175,16 @@ def test_projection_with_dense_rows_on_many_variables_and_a_warm_start():
 def test_no_projection_onto_an_empty_set(rows):
     constraints = box(2)._replace(rows=np.array(rows), lo=np.array([-np.inf]), hi=np.array([-1.0]))
     assert project(constraints, np.ones(2), np.zeros(1), idle) is None
+
+
+def test_patterns_that_would_fill_in_are_never_factored(monkeypatch):
+    monkeypatch.delattr("fastsifb.lifted.factor.splu")
+    rng, n = np.random.default_rng(0), 60_000
+    where = np.repeat(np.arange(n), 4), rng.integers(0, n, 4 * n)
+    rows, y = sp.csr_array((rng.normal(size=4 * n), where), shape=(n, n)), rng.normal(size=n)
+    constraints = box(n, -np.inf)._replace(rows=rows, lo=np.full(n, -np.inf), hi=np.ones(n))
+    assert_kkt((found := project(constraints, y, np.zeros(n), idle)).x - y, constraints, found)
+    J = Jacobian.of(rows - rows.T)
+    assert not list(
+        candidates(J.__matmul__, lambda x: J, box(n), y, affine=True, feasible_only=False, poll=idle)
+    )

@@ -78,23 +78,23 @@ class Factorization:
         return solution, error
 
 
-def affordable(matrix: Matrix) -> bool:
-    """Whether a factorization takes seconds at most, judged by the bandwidth after reordering.
+def affordable(matrix: Matrix, front: int = _WIDEST_FRONT) -> bool:
+    """Whether the dense fronts of the factors stay near the order ``front``.
 
-    The bandwidth bounds the separators of the graph, and so the dense fronts of the factors.
+    They are bounded by the bandwidth after reordering, plus the indices set aside to be eliminated last.
     """
-    if not sp.issparse(matrix) or matrix.shape[0] <= _WIDEST_FRONT:
+    if not sp.issparse(matrix) or matrix.shape[0] <= front:
         return True
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     pattern = sp.csr_array(abs(matrix) + abs(matrix.T))
-    crowded = _crowded(pattern)
-    pattern = pattern[~crowded][:, ~crowded]
+    kept = np.ones(matrix.shape[0], bool)
+    kept[np.argpartition(-np.diff(pattern.indptr), front // 2)[: front // 2]] = False
+    pattern = pattern[kept][:, kept]
     if pattern.nnz == 0:
-        return bool(crowded.sum() <= _WIDEST_FRONT)
+        return True
     position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    bandwidth = peak(position[row_indices(pattern)] - position[pattern.indices])
-    return bool(bandwidth + crowded.sum() <= _WIDEST_FRONT)
+    return peak(position[row_indices(pattern)] - position[pattern.indices]) <= front
 
 
 def _crowded(matrix: Matrix) -> np.ndarray:

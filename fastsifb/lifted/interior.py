@@ -1,13 +1,14 @@
 """Monotone variational inequalities on a polyhedron, solved through their multipliers."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from fastsifb.lifted.affine import solutions
 from fastsifb.lifted.constraints import Candidate, Constraints, Poll
 from fastsifb.lifted.jacobian import Jacobian
-from fastsifb.lifted.model import Work
+from fastsifb.lifted.model import TooMuchFill, Work
 from fastsifb.lifted.nonlinear import Problem, approach, josephy
 from fastsifb.lifted.presolve import Presolve
 
@@ -24,7 +25,7 @@ def candidates(
     feasible_only: bool,
     poll: Poll,
 ) -> Iterator[Candidate]:
-    """Ever better solutions of the VI of F, and at least one point: the caller judges them.
+    """Ever better solutions of the VI of F, for the caller to judge; none if the KKT matrix would fill in.
 
     F and its explicit ``jacobian`` are evaluated only within the bounds, and with ``feasible_only``
     (which needs a feasible ``x0``) only where the rows hold too.
@@ -46,8 +47,9 @@ def candidates(
 
 def _quietly(found: Iterator[Candidate]) -> Candidate | None:
     """The next candidate. Overflow is how divergence shows, and is tested for where it matters."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), suppress(TooMuchFill):
         return next(found, None)
+    return None
 
 
 def _affine(problem: Problem, start: Candidate, feasible_only: bool) -> Iterator[Candidate]:

@@ -1,8 +1,9 @@
-"""Restarted GMRES with bounded work and memory."""
+"""Restarted GMRES and conjugate gradients, with bounded work and memory."""
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
-from fastsifb.lifted.arrays import EPS
+from fastsifb.lifted.arrays import EPS, Matrix, diagonal_matrix
 from fastsifb.lifted.constraints import Poll
 from fastsifb.lifted.factor import Solve
 
@@ -11,6 +12,29 @@ TOLERANCE = 1e-6
 # The basis holds at most this many numbers (160 MB), within the limits on its length.
 _BASIS_ENTRIES = 20_000_000
 _SHORTEST, _LONGEST = 15, 150
+_GRADIENT_STEPS = 500
+
+
+class SchurGradients:
+    """Solves with ``[[diag(d), A'], [A, -diag(e)]]``, d, e > 0, by conjugate gradients on the rows."""
+
+    pivoting = False
+
+    def __init__(self, A: Matrix, d: np.ndarray, e: np.ndarray, poll: Poll) -> None:
+        self._A, self._d, self._e, self._poll = A, d, e, poll
+        self._preconditioner = diagonal_matrix(1 / ((A * A) @ (1 / d) + e))
+
+    def _product(self, y: np.ndarray) -> np.ndarray:
+        self._poll()
+        return self._A @ (self._A.T @ y / self._d) + self._e * y
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """An approximate solution, for the caller to refine."""
+        A, d = self._A, self._d
+        f, g = rhs[: len(d)], rhs[len(d) :]
+        schur = LinearOperator((len(g), len(g)), self._product, dtype=float)
+        y, _ = cg(schur, A @ (f / d) - g, rtol=TOLERANCE, maxiter=_GRADIENT_STEPS, M=self._preconditioner)
+        return np.concatenate([(f - A.T @ y) / d, y])
 
 
 def gmres(product: Solve, rhs: np.ndarray, budget: int, poll: Poll) -> tuple[np.ndarray, float]:

@@ -8,13 +8,20 @@ import scipy.sparse as sp
 
 from fastsifb.lifted.arrays import TINY, Matrix, compact, diagonal_matrix, peak, rescale, to_dense, typical
 from fastsifb.lifted.constraints import Candidate, Constraints, Poll
-from fastsifb.lifted.factor import SMALL, Factorization
+from fastsifb.lifted.factor import SMALL, Factorization, affordable
 from fastsifb.lifted.jacobian import Jacobian
+from fastsifb.lifted.krylov import SchurGradients
 from fastsifb.lifted.scaling import scale_problem
 
 # An equation is judged against its own terms plus this share of the largest terms of its kind,
 # since rounding errors spread from one equation to the others.
 _SPREAD = 1e-3
+# With dense fronts beyond this order a factorization takes minutes, and cannot be interrupted.
+_HOPELESS_FRONT = 8000
+
+
+class TooMuchFill(Exception):
+    """The KKT matrix can be neither factored nor iterated on in reasonable time."""
 
 
 class Point(NamedTuple):
@@ -136,9 +143,24 @@ class Model:
         blocks = [[J[:n, :n], A.T, J[:n, n:]], [A, None, None], [J[n:, :n], None, J[n:, n:]]]
         return sp.block_array(blocks, format="csr")
 
-    def factor(self, diagonal: np.ndarray, keep: np.ndarray) -> Factorization:
+    @cached_property
+    def _iterative(self) -> bool:
+        """Whether conjugate gradients replace a factorization that would fill in: J must be diagonal."""
+        J = self.J.matrix
+        separable = sp.issparse(J) and not self.J.factors and J.nnz == self.n and (J.diagonal() > 0).all()
+        if separable:
+            return self.l > SMALL and not affordable(self._kkt)
+        if not affordable(self._kkt, _HOPELESS_FRONT):
+            raise TooMuchFill
+        return False
+
+    def factor(self, diagonal: np.ndarray, keep: np.ndarray) -> Factorization | SchurGradients:
         """Factor the KKT matrix plus ``diagonal`` on the variables and rows in the mask ``keep``."""
         self.work.step()
+        if self._iterative:
+            free, tight = keep[: self.n], keep[self.n :]
+            d, e = self.J.main_diagonal() + diagonal[: self.n], -diagonal[self.n :]
+            return SchurGradients(self.A[tight][:, free], d[free], e[tight], self.work.poll)
         matrix = self._kkt
         extra = matrix.shape[0] - len(keep)
         if not keep.all():

@@ -22,6 +22,8 @@ _PATIENCE = 12
 _HANDOVER = 1e-10
 # A subproblem solved no better than this may have left the polyhedron.
 _FEASIBLE = 1e-9
+# A damped monotone subproblem has a solution, so failures on those suggest that the problem has none.
+_FAILURES = 2
 
 
 class Problem(NamedTuple):
@@ -94,14 +96,16 @@ def josephy(problem: Problem, start: Candidate) -> Iterator[Candidate]:
     """Damped steps to the solutions of proximal affine subproblems, which keep a feasible point feasible."""
     current = best = start
     value = problem.F(start.x)
-    best_error, record, idle, pending, damping = np.inf, np.inf, 0, True, 0.0
+    best_error, record, pending = np.inf, np.inf, True
+    damping, idle, failures = 0.0, 0, 0
     for _ in range(_ITERATIONS):
         if not np.isfinite(value).all():
             break
         J = problem.slope(current.x)
         model = problem.linearized(current.x, value, J)
         error = model.error(model.to_point(current))
-        if error < best_error:
+        # The start may be an interior point, whose complementarity is only approximate.
+        if error < best_error and current is not start:
             best, best_error, pending = current, error, error > FINAL
             if not pending:
                 yield best
@@ -112,10 +116,10 @@ def josephy(problem: Problem, start: Candidate) -> Iterator[Candidate]:
             model = problem.linearized(current.x, value, J + Jacobian.diagonal(np.full(J.n, damping)))
         target = _subproblem(model, model.to_point(current))
         length = 0.0
-        if target is None:
-            idle += _PATIENCE  # a failed subproblem costs as much as many solved ones
-        else:
+        if target is not None:
             current, value, length = _advance(problem, current, target, value, J)
+        elif (failures := failures + bool(damping)) >= _FAILURES:
+            break
         unit = (typical(value) or 1.0) / (peak(current.x) or 1.0)
         damping = damping / 100 if length == 1 else max(damping, 1e-3 * unit) / max(length, 0.01)
         damping *= damping > EPS * unit

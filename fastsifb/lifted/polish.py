@@ -21,7 +21,7 @@ def guess_active(model: Model, point: Point) -> np.ndarray:
 
 
 def snap(model: Model, point: Point, active: np.ndarray) -> tuple[Point, float]:
-    """The point put on its active bounds, with no multiplier elsewhere or of the wrong sign; and its error."""
+    """The point on its active bounds, with only the multipliers that ``active`` allows; and its error."""
     sides = np.where(active > 0, model.upper, model.lower)[model.l :]
     x = np.where(active[model.l :] != 0, sides, model.clip(point.x))
     kept = (active * point.duals > 0) | (model.lower == model.upper)
@@ -45,7 +45,7 @@ def polish(model: Model, start: Point, active: np.ndarray, rounds: int) -> tuple
         violated = (levels > model.upper + noise).astype(int) - (levels < model.lower - noise)
         wrong_sign = (active * point.duals < 0) & ~equality
         revised = np.where(active == 0, violated, np.where(wrong_sign, 0, active))
-        changes = np.count_nonzero(revised != active)
+        changes = float(np.count_nonzero(revised != active))
         # Far from a solution the guesses swing ever wider instead of settling.
         if error <= EXACT or revised.tobytes() in seen or changes > 4 * fewest + 10:
             break
