@@ -15,7 +15,7 @@ from fastsifb.kernels.arrays import EPS, Matrix, Vector
 from fastsifb.kernels.control import Control, spend
 from fastsifb.kernels.jit import entry, kernel
 from fastsifb.kernels.node import Binder, Node, apply
-from fastsifb.kernels.struct import Table, struct
+from fastsifb.kernels.struct import Struct, Table, struct
 from fastsifb.kernels.vector import (
     add_scaled,
     combine,
@@ -34,8 +34,8 @@ from fastsifb.resolvents.base import select_zero
 # since a set's own projection may be no more accurate.
 _EXACT, _NOISY = 8 * EPS, 1e-12
 _ROUND = 10  # sweeps between looks at progress
-_MOST_ROUNDS = 20_000
-_PATIENCE = 500  # rounds in which the disagreement must halve
+_MOST_ROUNDS = 50_000
+_PATIENCE = 2_000  # rounds in which the disagreement must halve
 # Normals this much longer than the point drown it in their rounding errors.
 _FAR = 64.0
 # A penalty above this multiple of |normal| / |point| would freeze the points before they are optimal.
@@ -45,7 +45,19 @@ _OUT_OF_REACH = 1e11
 
 
 @struct
+class _Tally(Struct):
+    """Sums since the penalty was last reviewed."""
+
+    apart: float
+    moved: float
+    rounds: int
+    window: int  # rounds between reviews
+    factor: float  # of the last change
+
+
+@struct
 class _Dykstra(Node):
+    tally: _Tally
     control: Control
     sets: Table[Node]
     points: Matrix
@@ -59,6 +71,7 @@ class _Dykstra(Node):
 
 def bind_dykstra(binder: Binder, sets: list[Node], n: int) -> Node:
     node = _Dykstra(control=binder.control, sets=Table(sets), center=np.empty(n), shifted=np.empty(n))
+    node.tally = _Tally()
     node.points, node.normals = np.empty((2, len(sets), n))
     node.work = sum(child.work + 6 * n for child in sets)
     return binder.node(node, _project, select=select_zero)
@@ -137,13 +150,27 @@ def _set_penalty(node: _Dykstra, penalty: float) -> None:
 
 
 @kernel
-def _balance(node: _Dykstra, y: Vector, size: float) -> None:
-    """Raise the penalty if the points disagree more than they move, and lower it in the opposite case."""
-    pull = max_norm(y) / node.penalty + _longest(node.normals)
-    if node.apart > 3.0 * node.moved and _STIFFEST * pull > size and node.penalty < 1e300:
-        _set_penalty(node, 2.0 * node.penalty)
-    elif node.moved > 3.0 * node.apart and node.penalty > 1.0 / len(node.sets):
-        _set_penalty(node, 0.5 * node.penalty)
+def _balance(node: _Dykstra, may_rise: bool) -> None:
+    """Raise the penalty if the points disagree more than they move, and lower it in the opposite case.
+
+    Near the best penalty the two take turns, so every reversal doubles the time over which they are compared.
+    """
+    tally = node.tally
+    tally.apart += node.apart
+    tally.moved += node.moved
+    tally.rounds += 1
+    if tally.rounds < tally.window:
+        return
+    factor = 1.0
+    if tally.apart > 2.0 * tally.moved and may_rise and node.penalty < 1e300:
+        factor = 2.0
+    elif tally.moved > 2.0 * tally.apart and node.penalty > 1.0 / len(node.sets):
+        factor = 0.5
+    if factor != 1.0:
+        _set_penalty(node, factor * node.penalty)
+        tally.window *= 2 if factor * tally.factor == 1.0 else 1
+        tally.factor = factor
+    tally.apart, tally.moved, tally.rounds = 0.0, 0.0, 0
 
 
 @kernel
@@ -165,8 +192,10 @@ def _finish(node: _Dykstra, y: Vector, out: Vector) -> int:
     size, reach = _longest(node.points), max_distance(y, out)
     node.penalty = 1.0
     _set_penalty(node, reach / size if size < reach < 1e300 * size else 1.0)
+    tally = node.tally
+    tally.apart, tally.moved, tally.rounds, tally.window, tally.factor = 0.0, 0.0, 0, 1, 1.0
     best, waited = np.inf, 0
-    for rounds in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS):
         for _ in range(_ROUND):
             code = _alternate(node, y, out)
             if code != codes.OK:
@@ -174,7 +203,11 @@ def _finish(node: _Dykstra, y: Vector, out: Vector) -> int:
         size = _longest(node.points)
         error, unit = _larger(node.apart, node.moved), size + _longest(node.normals)
         best, waited = (error, 0) if error < 0.5 * best else (best, waited + 1)
-        if not error > (_NOISY if waited > _ROUND else _EXACT) * unit:
+        stiffness = size / (_STIFFEST * (max_norm(y) / node.penalty + _longest(node.normals)))
+        if stiffness > 1.0:  # the normals have collapsed, and standing still would prove nothing
+            _set_penalty(node, _larger(node.penalty / (16.0 * stiffness), 1.0))
+            best = np.inf
+        elif not error > (_NOISY if waited > _ROUND else _EXACT) * unit:
             if (
                 not error > _NOISY * _larger(size, 1.0)
                 or not _FAR * size < unit < 1e300 * size / node.penalty
@@ -184,11 +217,10 @@ def _finish(node: _Dykstra, y: Vector, out: Vector) -> int:
             best = np.inf
         elif _are_disjoint(node, size):
             return codes.EMPTY
-        if waited > _PATIENCE:
+        elif waited > _PATIENCE:
             break
-        # A penalty that never rests can keep the method from converging.
-        if waited < _ROUND or rounds % _ROUND == 0:
-            _balance(node, y, size)
+        else:
+            _balance(node, stiffness < 0.25)
     return codes.INEXACT
 
 

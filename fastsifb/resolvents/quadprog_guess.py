@@ -41,13 +41,13 @@ def quadprog_duals(system: Halfspaces, y: Vector) -> Vector | None:
         return None
     slack = slack / size + _PUSH * (1 + np.arange(len(index)) * _GOLDEN % 1)
     if 4 * len(index) < len(y):  # the move lies in the row space, which is much smaller
-        normals = np.linalg.qr(normals.T, mode="r").T
+        normals = np.transpose(np.linalg.qr(normals.T, mode="r"))
     width = normals.shape[1]
     try:
         weights = quadprog.solve_qp(np.eye(width), np.zeros(width), -normals.T, -slack, 0, True)[4]
     except ValueError:
         return None
-    duals = np.bincount(index, sign * weights * size, len(system.lo))
+    duals = np.bincount(index, sign * weights * size, len(system.lo)).astype(np.float64)
     return duals if np.isfinite(duals).all() else None
 
 

@@ -38,7 +38,9 @@ class ShiftedSystem:
             if not is_explicit(self.M):
                 raise Halted(codes.INEXACT)
             self.factor_from = beta
-        self.factors[beta] = shift, factor = self.factors.pop(beta, None) or self._factor(beta)
+        self.factors[beta] = shift, factor = (
+            self.factors.pop(beta) if beta in self.factors else self._factor(beta)
+        )
         if len(self.factors) > _FACTORS_KEPT:
             del self.factors[next(iter(self.factors))]
         return factor.solve(shift * y - self.q)
@@ -61,9 +63,9 @@ class ShiftedSystem:
         n, size = len(right), np.abs(right).max() or 1.0
         system, right = LinearOperator((n, n), product, dtype=float), right / size
         gain, enough = (1e-3, 64 * _EXACT) if is_explicit(self.M) else (0.99, _ACCEPTABLE)
-        x, start = np.zeros(n), np.linalg.norm(right)
+        x, start = np.zeros(n), float(np.linalg.norm(right))
         before, error = np.inf, start
         while _EXACT * start < error < gain * before:
             x = gmres(system, right, x, rtol=_EXACT, restart=min(n, _RESTART), maxiter=1)[0]
-            before, error = error, np.linalg.norm(right - product(x))
+            before, error = error, float(np.linalg.norm(right - product(x)))
         return size * x if error <= enough * start else None

@@ -27,6 +27,10 @@ class Simplex(ConvexSet):
     def __repr__(self) -> str:
         return f"Simplex({self._total:g})"
 
+    def _check_size(self, n: int) -> None:
+        if n < 1:
+            raise ValueError(f"{self!r} needs at least one variable")
+
     def _bind(self, binder: Binder, n: int) -> Node:
         return Simplices([self._total], [n])._bind(binder, n)
 
