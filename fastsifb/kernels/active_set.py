@@ -32,6 +32,8 @@ _EMPTY_MARGIN = 1e3
 # A point this many times larger than y and the sides has run off along nearly parallel rows, and its own
 # size excuses no conflict.
 _RUNAWAY = 1e3
+# A point that has shrunk by this factor is put back on its face before it may pick a constraint.
+_SWAMPED = 1e4
 _ATTEMPTS = 5  # each pushes the sides out four times as far, and the last stays inside the margin
 _TINY = 1e-300
 
@@ -274,17 +276,18 @@ def _iterate(active: ActiveSet, y: Vector, x: Vector, control: Control) -> int:
     system, n = active.system, len(x)
     code = _warm_start(active, y, x, control)
     # Each move leaves x off its face by rounding errors of the size of the point it came from.
-    origin = active.reach
+    origin, moved = active.reach, False
     for _ in range(200 + 10 * (constraint_count(system, n) + n)):
         if code != codes.OK:
             return code
         i, excess = most_violated(system, x, active.excused)
-        if i >= 0 and abs(excess) > 2.0 * active.give:
+        size = max_norm(x)
+        if i >= 0 and abs(excess) > 2.0 * active.give and origin <= _SWAMPED * size:
             code = _enforce(active, i, 1.0 if excess > 0 else -1.0, x)
-            origin = np.inf
-        elif origin > 4.0 * max_norm(x):
-            origin = _refine(active, x)
-        elif active.implied > 4.0 * (max_norm(x) + _TINY):  # what was rounding then may be a violation now
+            origin, moved = np.maximum(origin, size), True
+        elif moved or origin > 4.0 * size:
+            origin, moved = _refine(active, x), False
+        elif active.implied > 4.0 * (size + _TINY):  # what was rounding then may be a violation now
             _excuse_active_only(active)
         else:
             _publish(active, n, 1.0, active.weight)

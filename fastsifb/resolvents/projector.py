@@ -144,7 +144,7 @@ def _rescuers(system: Halfspaces, control: Control, y: Vector, x: Vector) -> tup
         rows = system.unit.matrix if count else scipy.sparse.csr_array((0, len(y)))
         constraints = Constraints(rows, system.lo[:count], system.hi[:count], lb, ub)
         found = project(constraints, y, system.duals[:count].copy(), control.poll)
-        if found is None or _has_run_away(constraints, y, found.x):
+        if found is None or _misses_rows(constraints, y, found.x):
             return codes.INEXACT
         x[:] = found.x
         system.duals[:] = np.concatenate([found.row_duals, found.bound_duals])[: len(system.duals)]
@@ -153,12 +153,13 @@ def _rescuers(system: Halfspaces, control: Control, y: Vector, x: Vector) -> tup
     return ask_quadprog, ask_multipliers
 
 
-def _has_run_away(constraints: Constraints, y: Vector, x: Vector) -> bool:
-    """Whether x only seems to meet the rows because it is so large that rounding hides their sides."""
+def _misses_rows(constraints: Constraints, y: Vector, x: Vector) -> bool:
+    """Whether x passed a relative test only because it, or y, is so large that rounding hides the sides."""
     rows, lo, hi, _, _ = constraints
-    data = np.abs(np.concatenate([y, *constraints[1:]]))
-    values = rows @ x
-    return bool(np.maximum(values - hi, lo - values).max(initial=0.0) > 1e-6 * data[data < np.inf].max())
+    sides, values = np.abs(np.concatenate(constraints[1:])), rows @ x
+    size = sides[sides < np.inf].max(initial=0.0) or np.abs(y).max()
+    size += min(np.abs(x).max(), np.abs(y).max())
+    return bool(np.maximum(values - hi, lo - values).max(initial=0.0) > 1e-6 * size)
 
 
 @kernel
