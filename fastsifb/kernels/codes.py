@@ -16,4 +16,6 @@ MAX_ITER = 9
 STALLED = 10
 PAUSED = 11  # an iteration is done and someone is watching
 STAGNANT = 12  # no progress for long: worth a search for the cause
-SWITCH = 13  # the other method should take over
+SWITCH = 13  # the next method should take over
+BAD_START = 14
+NEEDS_PYTHON = 15  # a method works through Python, and no problem is attached there

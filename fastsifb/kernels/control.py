@@ -47,12 +47,19 @@ class Stopwatch(Struct):
 
 
 @struct
+class Stop(Struct):
+    """Lets one thread end the solves of others."""
+
+    requested: int
+
+
+@struct
 class Control(Struct):
     epoch: int  # a node forgets its warm start when this changes
     work: int
     deadline: int  # on the clock of perf_counter_ns; 0 for none
     next_signal_check: int  # 0 where kernels must not touch Python
-    cancelled: int
+    stop: Stop | None
     error_type: int
     error_value: int
     error_traceback: int
@@ -61,7 +68,7 @@ class Control(Struct):
 
     def poll(self) -> None:
         """What `spend` does, for long loops in Python."""
-        if self.cancelled:
+        if self.stop is not None and self.stop.requested:
             raise Halted(codes.CANCELLED)
         if 0 < self.deadline < time.perf_counter_ns():
             raise Halted(codes.TIMEOUT)
@@ -112,7 +119,7 @@ def call_python(control: Control, function: int) -> int:
 def _look_up(control: Control) -> int:
     control.work = 0
     now = nanoseconds()
-    if control.cancelled:
+    if control.stop and control.stop.requested:
         return codes.CANCELLED
     if control.error_type:
         return codes.RAISED

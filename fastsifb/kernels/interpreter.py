@@ -17,6 +17,7 @@ call_object = types.ExternalFunction("PyObject_CallNoArgs", _word(_word))
 as_integer = types.ExternalFunction("PyLong_AsLongLong", _word(_word))
 drop_reference = types.ExternalFunction("Py_DecRef", types.void(_word))
 fetch_error = types.ExternalFunction("PyErr_Fetch", types.void(_word, _word, _word))
+restore_error = types.ExternalFunction("PyErr_Restore", types.void(_word, _word, _word))
 clear_error = types.ExternalFunction("PyErr_Clear", types.void())
 
 

@@ -19,6 +19,7 @@ from numba.core import event
 from numba.extending import intrinsic
 
 from fastsifb.kernels.cache import fingerprint, prune
+from fastsifb.kernels.pipeline import KERNEL_PIPELINE
 from fastsifb.kernels.struct import WORD, Struct, numba_type
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,7 +27,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Without Numba's runtime a kernel cannot allocate and counts no references. The two fast-math flags
 # let sums vectorise while NaN and infinity keep their meaning.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-_UNWRAPPED = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+_UNWRAPPED = {
+    "pipeline_class": KERNEL_PIPELINE,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    **_OPTIONS,
+}
 
 ENTRIES: list["Entry"] = []
 

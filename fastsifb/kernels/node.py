@@ -51,7 +51,7 @@ class Binder:
     def __init__(self) -> None:
         self.control = Control()
         self.label = "the function"  # how errors name what is being bound
-        self.uses_team = False
+        self.uses_team = self.calls_user = False
         self._deferred: list[tuple[Node, dict[str, Entry]]] = []
         self._enabled: dict[str, int] = {}
 
@@ -74,8 +74,15 @@ class Binder:
                 setattr(node, name, entries[name].address)
         self._enabled[name] = len(self._deferred)
 
+    def settle(self, *names: str) -> None:
+        """Enable these, and no others ever, on the nodes so far: then replaced nodes can be freed."""
+        for name in names:
+            self.enable(name)
+        self._deferred, self._enabled = [], {}
+
     def python_node(self, function: Callable[[Vector, float], Any], n: int, size: int) -> Node:
         """A node for function(x, beta) from n to `size` numbers, which gets an array of its own."""
+        self.calls_user = True
         x, out, beta, label = np.empty(n), np.empty(size), np.empty(1), self.label
 
         def callback() -> int:
