@@ -1,0 +1,256 @@
+"""The adaptive method: safe sweeps over the components, with runs of acceleration between them.
+
+A safe sweep over-projects onto each component's adaptive cut in turn, and never moves away from a solution.
+A run applies Anderson acceleration to the forward-backward sweep, at half the evaluations and with no
+guarantee. It lasts while its merit keeps falling, and ends at its last checkpoint; checkpoints must fit the
+summable allowance for leaps. docs/mathematics.md proves convergence for continuous monotone operators.
+"""
+
+import numpy as np
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.anderson import Anderson, extrapolate, forget, new_anderson
+from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.control import LINEAR_ALGEBRA, enter, leave
+from fastsifb.kernels.jit import call, entry, kernel
+from fastsifb.kernels.struct import struct
+from fastsifb.kernels.vector import add_scaled, combine, copy, dot, fill, is_finite, max_distance, scale
+from fastsifb.methods.run import COLD, GOING, WARM, Run, Stepper, may_leap, note, unsettled
+from fastsifb.methods.step_search import Steps, new_steps
+from fastsifb.methods.system import (
+    Component,
+    Trial,
+    forward,
+    forward_backward,
+    has_operator,
+    project,
+    read_gauge,
+    residual_bound,
+    resolve,
+)
+
+_LEAD = 2  # safe sweeps before a run, which settle the steps
+_CHECKPOINT = 0.9  # the fall in merit that makes a point a checkpoint
+_PATIENCE = 20  # sweeps that a run may go without one
+_BLOWN = 1e3  # a run also ends when its merit rises this much
+_PAID = 0.1  # a run that lowers the merit this much has paid
+_RETREATS = 40
+
+
+@struct
+class Adaptive(Stepper):
+    steps: Steps
+    anderson: Anderson | None
+    relaxation: float
+    projects: int  # extrapolated points go onto X: the operators need it, or it is cheap
+
+    w: Vector  # the point of a run
+    base: Vector  # its last checkpoint, or the start of the last safe sweep
+    squares: float  # of every d in this sweep
+    safe_left: int  # sweeps before the next run
+    length: int  # of this run
+    since: int  # its last checkpoint
+    first_merit: float
+    base_merit: float
+    unpaid: int  # runs in a row
+
+    rival: float  # what the next method would cost, in sweeps; 0 if there is none
+    sweeps: int  # in this turn
+    opening_merit: float
+
+
+def new_adaptive(n: int, m: int, memory: int, relaxation: float) -> Adaptive:
+    state = Adaptive(step=_step.address, steps=new_steps(m), relaxation=relaxation, patience=_PATIENCE)
+    state.w, state.base = np.empty((2, n))
+    state.anderson, state.horizon = new_anderson(memory, n) if memory else None, 400
+    return state
+
+
+@kernel
+def _tally(state: Adaptive, run: Run, squares: float, bound: float) -> None:
+    state.squares += squares
+    run.estimate = np.maximum(run.estimate, bound)
+
+
+@kernel
+def _relax_rows(state: Adaptive, run: Run, c: Component) -> int:
+    code = read_gauge(c, run.next, run.trial)
+    _tally(state, run, run.trial.length**2, run.trial.length)
+    if code == codes.OK and run.trial.length > 0.0:
+        code = resolve(c, run.next, run.trial.J, 1.0)
+        copy(run.trial.J, run.next)
+    return code
+
+
+@kernel
+def _forward_or_retreat(c: Component, x: Vector, origin: Vector, trial: Trial) -> int:
+    """Where A is not finite, shorten the step that led from `origin` to x."""
+    code = forward(c, x, trial)
+    for _ in range(_RETREATS):
+        if code != codes.NONFINITE or max_distance(x, origin) == 0.0:
+            break
+        add_scaled(x, 1.0, origin)
+        scale(x, 0.5)
+        code = forward(c, x, trial)
+    return code
+
+
+@kernel
+def _safe_step(state: Adaptive, run: Run, i: int) -> int:
+    c, x, trial = run.system.components[i], run.next, run.trial
+    code = _forward_or_retreat(c, x, state.base, trial)
+    if code == codes.OK and i == 0:
+        copy(x, state.base)
+    if code == codes.OK:
+        code = call(state.steps.search, state.steps, i, c, x, trial)
+    if code != codes.OK or not trial.depth > 0.0:
+        return code
+    _tally(state, run, dot(trial.d, trial.d), residual_bound(trial.length, state.steps.accepted[i]))
+    # A projection needs no search, and lands on its set only if it is not overshot.
+    relaxation = state.relaxation if has_operator(c) or not c.is_set else 1.0
+    combine(x, -relaxation * trial.depth / dot(trial.g, trial.g), trial.g, trial.y)
+    return project(run.system, trial.y, x)
+
+
+@kernel
+def _fast_step(state: Adaptive, run: Run, i: int) -> int:
+    trial, beta = run.trial, state.steps.accepted[i]
+    code = forward_backward(run.system.components[i], run.next, beta, trial)
+    _tally(state, run, dot(trial.d, trial.d), residual_bound(trial.length, beta))
+    copy(trial.J, run.next)
+    return code
+
+
+@kernel
+def _sweep(state: Adaptive, run: Run, start: Vector, safe: bool) -> int:
+    """Take `run.next` from `start` through every component."""
+    copy(start, run.next)
+    state.squares = run.estimate = 0.0
+    for i in range(len(run.system.components)):
+        if run.system.components[i].sweeps:
+            code = _relax_rows(state, run, run.system.components[i])
+        else:
+            code = _safe_step(state, run, i) if safe else _fast_step(state, run, i)
+        if code != codes.OK:
+            return code
+    return codes.OK
+
+
+@kernel
+def _into_X(run: Run, x: Vector) -> int:
+    copy(x, run.trial.y)
+    return project(run.system, run.trial.y, x)
+
+
+@kernel
+def _report(state: Adaptive, run: Run, point: Vector) -> float:
+    merit = np.sqrt(state.squares)
+    note(run, point, merit)
+    run.estimate = np.maximum(run.estimate, unsettled(run, point, merit))
+    return merit
+
+
+@kernel
+def _safe_sweep(state: Adaptive, run: Run) -> int:
+    if run.system.components[0].sweeps:
+        copy(run.system.x, state.base)
+    code = _sweep(state, run, run.system.x, True)
+    if code != codes.OK:
+        return code
+    merit = _report(state, run, state.base)
+    if state.sweeps == 0:
+        state.opening_merit = merit
+    if run.estimate <= run.gate and len(run.system.components) == 1 and not run.system.components[0].sweeps:
+        copy(state.base, run.next)  # the estimate is of this point
+        run.idle = 1
+        return code
+    state.safe_left -= 1
+    if state.safe_left <= 0 and state.anderson:
+        forget(state.anderson)
+        copy(run.next, state.w)
+        state.length = state.since = 0
+    return code
+
+
+@kernel
+def _end_run(state: Adaptive, run: Run) -> int:
+    """Return to the last checkpoint. A run that did not pay is followed by at least as much safe work."""
+    paid = state.length > 0 and state.base_merit < _PAID * state.first_merit
+    state.unpaid = 0 if paid else min(state.unpaid + 1, 4)
+    state.safe_left = max(_LEAD, state.unpaid * (state.length + 1) // 2)
+    run.estimate = np.inf
+    return project(run.system, state.base, run.next)
+
+
+@kernel
+def _accelerated_sweep(state: Adaptive, anderson: Anderson, run: Run) -> int:
+    code = _sweep(state, run, state.w, False)
+    merit = np.sqrt(state.squares)
+    if code == codes.NONFINITE or (state.length > 0 and not merit < _BLOWN * state.base_merit):
+        return _end_run(state, run) if code in (codes.OK, codes.NONFINITE) else code
+    if code != codes.OK:
+        return code
+    state.length, state.since = state.length + 1, state.since + 1
+    if state.length == 1:
+        state.first_merit = merit
+    if state.length == 1 or (merit < _CHECKPOINT * state.base_merit and may_leap(run, state.base, state.w)):
+        copy(state.w, state.base)
+        state.base_merit, state.since = merit, 0
+    if state.since > _PATIENCE:
+        return _end_run(state, run)
+    _report(state, run, state.w if state.projects else run.next)
+    previous = enter(run.system.control, LINEAR_ALGEBRA)
+    extrapolate(anderson, state.w, run.next)
+    leave(run.system.control, previous)
+    if run.system.constraint:
+        code = _into_X(run, run.next)
+    if state.projects and code == codes.OK:
+        code = _into_X(run, state.w) if is_finite(state.w) else codes.NONFINITE
+    return _end_run(state, run) if code == codes.NONFINITE else code
+
+
+@kernel
+def _should_yield(state: Adaptive, run: Run) -> bool:
+    """Whether the next method is likely to be quicker, by the progress so far; later turns last longer."""
+    if state.rival == 0.0 or state.sweeps < _LEAD:
+        return False
+    if state.turns > 1 or run.system.used_newton:
+        return state.sweeps > state.rival * state.turns**2
+    if state.sweeps < 0.15 * state.rival:
+        return False
+    gained = np.log(state.opening_merit / state.record)
+    needed = np.log(state.record / run.judge.tol)
+    return state.sweeps > 1.5 * state.rival or not state.sweeps * needed < state.rival * gained
+
+
+@kernel
+def _begin(state: Adaptive, run: Run) -> None:
+    if state.phase == COLD:
+        fill(state.steps.accepted, 1.0)
+        fill(state.steps.proposed, 1.0)
+    anderson = state.anderson
+    if state.phase == WARM and anderson and state.safe_left <= 0:
+        # New data shifts the map and leaves its differences, so the last run can go on.
+        anderson.has_last = state.length = state.since = 0
+        copy(run.system.x, state.w)
+    else:
+        state.safe_left = _LEAD if state.phase == COLD else 1
+    state.phase, state.sweeps, state.unpaid = GOING, 0, 0
+    copy(run.system.x, state.base)
+
+
+@entry
+def _step(state: Adaptive, run: Run) -> int:
+    if state.phase != GOING:
+        _begin(state, run)
+    anderson = state.anderson
+    if _should_yield(state, run):
+        running = state.safe_left <= 0 and state.length > 0 and bool(anderson)
+        code = project(run.system, state.base if running else run.system.x, run.next)
+        return codes.SWITCH if code == codes.OK else code
+    if anderson and state.safe_left <= 0:
+        code = _accelerated_sweep(state, anderson, run)
+    else:
+        code = _safe_sweep(state, run)
+    state.sweeps += 1
+    return code

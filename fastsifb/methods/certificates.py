@@ -1,0 +1,76 @@
+"""The evidence behind INFEASIBLE and NOT_MONOTONE, in the user's variables and units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fastsifb.kernels.arrays import Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Farkas:
+    """Inequalities `normals @ x <= offsets` that every solution satisfies, and weights that contradict them.
+
+    `weights >= 0`, `weights @ normals` is zero to rounding, and `weights @ offsets < 0`.
+
+    Attributes:
+        normals: one row an inequality; sparse if the constraints were.
+        offsets: the right-hand sides.
+        weights: the Farkas weights.
+        owners: for each inequality, the component it comes from, or -1 for X.
+        points: None if the inequalities are rows and bounds of the sets. Otherwise they are cuts: row k is an
+            element of (A + B)(points[k]) for its owner, and offsets[k] is its product with that point.
+        components: the components in conflict.
+    """
+
+    normals: Any
+    offsets: Vector
+    weights: Vector
+    owners: Any
+    points: Any = None
+
+    @property
+    def components(self) -> tuple[int, ...]:
+        return tuple(sorted({int(owner) for owner in self.owners if owner >= 0}))
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """A direction v in which one component, Mx + q on Gx <= h, pushes at every point, with nothing in the way.
+
+    `G @ v <= 0`, `weights >= 0`, `M.T @ v == G.T @ weights` and `q @ v + h @ weights < 0`.
+
+    Attributes:
+        direction: v.
+        normals: G, the rows and bounds of the component's set.
+        offsets: h.
+        weights: one for each row of G.
+        components: the component, as a tuple of one.
+    """
+
+    direction: Vector
+    normals: Any
+    offsets: Vector
+    weights: Vector
+    components: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Violation:
+    """Two points with `(A(x) - A(y)) @ (x - y) < 0`.
+
+    Attributes:
+        x: one point.
+        y: the other.
+        product: the negative product.
+        reversed: whether -A looks monotone, which suggests a wrong sign.
+        components: the component whose A it is, as a tuple of one; empty from `check_monotone`.
+    """
+
+    x: Vector
+    y: Vector
+    product: float
+    reversed: bool = False
+    components: tuple[int, ...] = ()
+
+
+Certificate = Farkas | Direction | Violation

@@ -1,0 +1,131 @@
+"""The dense matrix K = I + D (gamma M + (shift - 1) I) of a semismooth Newton step.
+
+M is the Jacobian of A and D that of the resolvent. Where D's rows vanish, K's are those of the identity,
+so only the other variables, the free ones, need a factorization.
+"""
+
+import numpy as np
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.arrays import Integers, Matrix, Pivots, Vector
+from fastsifb.kernels.control import OPERATOR, call_python, enter, leave
+from fastsifb.kernels.jit import call, kernel
+from fastsifb.kernels.lapack import Lapack, add_product, new_lapack
+from fastsifb.kernels.slope import Slope, new_slope
+from fastsifb.kernels.struct import Struct, struct
+from fastsifb.kernels.vector import copy, fill, scale
+from fastsifb.methods.run import Run, expose
+from fastsifb.methods.system import Component, component_at
+
+
+@struct
+class Elimination(Struct):
+    lapack: Lapack
+    slope: Slope
+    M: Matrix
+    K: Matrix
+    pivots: Pivots
+    size: int
+    free: Integers
+    V: Matrix  # the slope's terms on the free variables,
+    Z: Matrix  # and their products with K
+    ask_jacobian: int  # id of a Python function that sets M to the Jacobian of `component` at `point`
+    component: int
+    point: Vector
+
+
+def elimination_workspace(n: int, terms: int) -> float:
+    return 2.0 * n * n + 4.0 * terms * n
+
+
+def new_elimination(run: Run, terms: int, entries: int) -> Elimination:
+    n = len(run.next)
+    M, point = np.empty((n, n)), np.empty(n)
+    work = Elimination(lapack=new_lapack(n), slope=new_slope(n, terms, entries), M=M, K=np.empty((n, n)))
+    work.pivots, work.free, work.point = np.empty(n, np.int32), np.empty(n, np.int64), point
+    work.V, work.Z = np.empty((2, terms, n))
+
+    def ask_jacobian() -> int:
+        M[:] = run.binding.jacobian(work.component, point).dense()
+        return codes.OK
+
+    work.ask_jacobian = expose(run, ask_jacobian)
+    return work
+
+
+@kernel
+def take_jacobian(work: Elimination, run: Run, i: int, x: Vector) -> int:
+    """M = the Jacobian of A_i at x."""
+    c, code = component_at(run.system, i), codes.OK
+    previous = enter(c.control, OPERATOR)
+    if c.derivable:
+        for row in range(len(x)):
+            fill(work.M[row], 0.0)
+        if c.affine:
+            code = call(c.affine.derive, c.affine, x, work.M, 1.0)
+        if c.rest and code == codes.OK:
+            code = call(c.rest.derive, c.rest, x, work.M, 1.0)
+        run.system.njev += bool(c.affine) or bool(c.rest)
+    else:
+        work.component = i
+        copy(x, work.point)
+        code = call_python(c.control, work.ask_jacobian)
+    leave(c.control, previous)
+    return code
+
+
+@kernel
+def take_slope(slope: Slope, c: Component, y: Vector, J: Vector, beta: float) -> int:
+    """The resolvent's Jacobian, straight after it took y to J."""
+    slope.count = 0
+    if not c.B:
+        fill(slope.diagonal, 1.0)
+        return codes.OK
+    return call(c.B.derive, c.B, y, J, beta, slope, 0)
+
+
+@kernel
+def choose_free(work: Elimination, everything: bool) -> None:
+    """List the free variables, and restrict the slope's terms to them."""
+    slope, used, free = work.slope, work.point, work.free
+    copy(slope.diagonal, used)
+    for k in range(slope.count):
+        values, row = slope.values[slope.starts[k] : slope.starts[k + 1]], work.V[k]
+        fill(row, 0.0)
+        for j in range(len(values)):
+            row[slope.offsets[k] + j] = values[j]
+            used[slope.offsets[k] + j] += abs(values[j])
+    size = 0
+    for j in range(len(used)):
+        if everything or used[j] != 0.0:
+            free[size] = j
+            size += 1
+    work.size = size
+    for k in range(slope.count if size < len(used) else 0):
+        row = work.V[k]
+        for j in range(size):
+            row[j] = row[free[j]]
+
+
+@kernel
+def assemble(work: Elimination, gamma: float, shift: float) -> None:
+    """Fill K's leading block, after `choose_free`."""
+    slope, size, free, K = work.slope, work.size, work.free, work.K
+    for i in range(size):
+        row, source = K[i], work.M[free[i]]
+        for j in range(size):
+            row[j] = gamma * source[np.uint64(free[j])]
+        row[i] += shift - 1.0
+    V, Z = work.V[: slope.count], work.Z[: slope.count]
+    if len(V) and size:
+        for k in range(len(V)):
+            fill(Z[k], 0.0)
+        add_product(work.lapack, Z, V, False, K[:size], size)
+        for k in range(len(V)):
+            scale(Z[k], slope.weights[k])
+    for i in range(size):
+        if slope.diagonal[free[i]] != 1.0:
+            scale(K[i, :size], slope.diagonal[free[i]])
+        K[i, i] += 1.0
+    if len(V) and size:
+        add_product(work.lapack, K[:size], V, True, Z, size)

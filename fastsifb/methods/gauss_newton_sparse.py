@@ -1,0 +1,67 @@
+"""Directions for `gauss_newton` on large systems, from SciPy's sparse least squares."""
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.control import LINEAR_ALGEBRA, call_python, enter, leave
+from fastsifb.kernels.jit import entry
+from fastsifb.kernels.slope import Slope, new_slope
+from fastsifb.kernels.struct import struct
+from fastsifb.lifted import steps
+from fastsifb.methods.elimination import take_slope
+from fastsifb.methods.gauss_newton import GaussNewton, prepare
+from fastsifb.methods.newton_sparse import store_direction
+from fastsifb.methods.run import Run, expose
+from fastsifb.methods.system import component_at, component_count, forward_backward
+
+
+@struct
+class SparseGaussNewton(GaussNewton):
+    slope: Slope
+    component: int
+    ask_to_keep: int  # ids of Python functions: one keeps the block of `component`,
+    ask_direction: int  # and one solves with all the blocks
+
+
+def new_sparse_gauss_newton(
+    run: Run, m: int, is_affine: bool, slope_size: tuple[int, int]
+) -> SparseGaussNewton:
+    n = len(run.next)
+    state = SparseGaussNewton(linearize=_linearize.address, direct=_direct.address)
+    state.slope = new_slope(n, *slope_size)
+    prepare(state, n, m, is_affine)
+    blocks: list[steps.Block] = []
+
+    def keep() -> int:
+        i = state.component
+        M = run.binding.jacobian(i, run.trial.p) if i < m and run.binding.pairs[i][0] else None
+        blocks[i:] = [(M, steps.Slope(*state.slope.export()), state.gammas[i], run.trial.d.copy())]
+        return codes.OK
+
+    def direct() -> int:
+        delta = steps.least_squares_step(blocks, state.damping, run.binding.control.poll)
+        return store_direction(delta, state.delta)
+
+    state.ask_to_keep, state.ask_direction = expose(run, keep), expose(run, direct)
+    return state
+
+
+@entry
+def _linearize(state: SparseGaussNewton, run: Run) -> int:
+    trial = run.trial
+    for i in range(component_count(run.system)):
+        c, state.component = component_at(run.system, i), i
+        code = forward_backward(c, run.system.x, state.gammas[i], trial)
+        if code == codes.OK:
+            code = take_slope(state.slope, c, trial.y, trial.J, state.gammas[i])
+        if code == codes.OK:
+            code = call_python(c.control, state.ask_to_keep)
+        if code != codes.OK:
+            return code
+    return codes.OK
+
+
+@entry
+def _direct(state: SparseGaussNewton, run: Run) -> int:
+    previous = enter(run.system.control, LINEAR_ALGEBRA)
+    code = call_python(run.system.control, state.ask_direction)
+    leave(run.system.control, previous)
+    return code

@@ -1,0 +1,90 @@
+"""Newton trial points for polyhedral problems, found through their multipliers.
+
+Active-set steps can wander on large or degenerate polyhedra, where an interior path does not. A common
+solution of a system also solves the VI of the sum of the A_i on the intersection of the sets, so this serves
+systems too. Each point is only a candidate: the driver judges it on the problem as stated.
+"""
+
+import functools
+import operator
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.control import LINEAR_ALGEBRA, call_python, enter, leave
+from fastsifb.kernels.jit import entry
+from fastsifb.kernels.struct import struct
+from fastsifb.kernels.vector import copy
+from fastsifb.lifted.constraints import Candidate
+from fastsifb.lifted.interior import candidates
+from fastsifb.lifted.jacobian import Jacobian
+from fastsifb.methods.binding import Binding
+from fastsifb.methods.run import GOING, Run, Stepper, expose
+from fastsifb.methods.system import project
+
+
+@struct
+class Interior(Stepper):
+    ask_point: int  # id of a Python function that sets `run.next`; zero where Python is out of reach
+    exhausted: int
+    start: Vector
+
+
+def new_interior(run: Run, takes_any_start: bool) -> Interior:
+    state = Interior(step=_step.address, ends_at_last=1, takes_any_start=takes_any_start)
+    state.start, state.patience, state.horizon = np.empty(len(run.next)), 1000, 1000
+
+    def ask_point() -> int:
+        binding, is_first = run.binding, state.phase != GOING
+        if is_first:
+            state.phase, binding.points = GOING, _points(binding, run.system.x.copy())
+        point = next(binding.points, None)
+        if point is None or not np.isfinite(point.x).all():
+            state.exhausted, binding.points = 1, None
+            # Where a path was followed in vain there is most likely no solution, so look for a proof now.
+            return codes.SWITCH if is_first else codes.STAGNANT
+        run.next[:], run.system.used_newton = point.x, 1
+        binding.seed(point)
+        return codes.OK
+
+    state.ask_point = expose(run, ask_point)
+    return state
+
+
+def _points(binding: Binding, x0: Vector) -> Iterator[Candidate]:
+    present = {i: A for i, (A, _) in enumerate(binding.pairs) if A is not None}
+    system = binding.system
+
+    def F(x: Vector) -> Vector:
+        system.nfev += len(present)
+        if not np.isfinite(x).all():
+            return x
+        return functools.reduce(operator.add, (A(x) for A in present.values())) if present else x - x0
+
+    def jacobian(x: Vector) -> Jacobian:
+        parts = [binding.jacobian(i, x) for i in present] or [Jacobian.diagonal(np.ones(len(x)))]
+        return functools.reduce(operator.add, parts)
+
+    affine, foreign = all(A._is_affine for A in present.values()), any(A._foreign for A in present.values())
+    polyhedron, poll = binding.polyhedron, binding.control.poll
+    if polyhedron is not None and jacobian(x0).explicit:
+        yield from candidates(F, jacobian, polyhedron, x0, affine=affine, feasible_only=foreign, poll=poll)
+
+
+@entry
+def _step(state: Interior, run: Run) -> int:
+    system = run.system
+    if state.phase != GOING:
+        state.exhausted = state.turns > 1 or not state.ask_point
+        copy(system.x, state.start)
+    if not state.exhausted:
+        run.estimate, run.patient = 0.0, 1
+        previous = enter(system.control, LINEAR_ALGEBRA)
+        code = call_python(system.control, state.ask_point)
+        leave(system.control, previous)
+        if code != codes.SWITCH:
+            return code
+    code = project(system, state.start, run.next)  # a path that failed may have ended anywhere
+    return codes.SWITCH if code == codes.OK else code

@@ -1,0 +1,134 @@
+"""The solution nearest x0: project x0 itself onto all the cuts gathered so far (Haugazeau's principle).
+
+The cuts enclose every solution, so no iterate is farther from x0 than the nearest one. X enters through cuts
+as well. When the cuts have no point in common, their Farkas weights prove that there is no solution.
+"""
+
+import numpy as np
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.active_set import ActiveSet
+from fastsifb.kernels.arrays import EPS, Integers, Matrix, Vector
+from fastsifb.kernels.cuts import cuts_workspace, new_cuts, project_onto_cuts, set_cut
+from fastsifb.kernels.jit import call, entry, kernel
+from fastsifb.kernels.struct import struct
+from fastsifb.kernels.vector import combine, copy, dot, fill, max_distance, max_norm, norm
+from fastsifb.methods.probe import extent
+from fastsifb.methods.run import GOING, Run, Stepper, note
+from fastsifb.methods.step_search import Steps, new_steps
+from fastsifb.methods.system import forward, project, residual_bound
+
+FROM_X, MERGED = -1, -2  # owners of cuts that are no component's
+
+# A normal with fewer correct digits than this could cut the nearest solution off.
+_WORST_TILT = 1e-5
+_CLOSE = 1e-7
+
+
+@struct
+class Nearest(Stepper):
+    steps: Steps
+    cuts: ActiveSet
+    outer: Vector  # the projection of x0 onto the cuts
+    owners: Integers  # of each cut: a component, FROM_X or MERGED
+    points: Matrix  # that each passes through
+    lengths: Vector  # of the element of A + B that is its normal
+    tilts: Vector  # the rounding error in its direction
+
+
+def nearest_workspace(n: int, capacity: int) -> float:
+    return cuts_workspace(capacity, n) + float(capacity) * n
+
+
+def new_nearest(n: int, m: int, capacity: int) -> Nearest:
+    state = Nearest(step=_step.address, steps=new_steps(m), cuts=new_cuts(capacity, n), outer=np.empty(n))
+    state.owners, state.points = np.empty(capacity, np.int64), np.empty((capacity, n))
+    state.lengths, state.tilts = np.empty((2, capacity))
+    state.ends_at_last, state.patience, state.horizon = 1, 50 + 5 * n, 500 + 20 * n
+    return state
+
+
+@kernel
+def _add_cut(state: Nearest, owner: int, normal: Vector, point: Vector, noise: float) -> bool:
+    """Add <normal, y - point> <= 0, unless rounding errors of size `noise` make its direction doubtful."""
+    system, length = state.cuts.system, norm(normal)
+    if not noise < _WORST_TILT * length:
+        return False
+    k = system.count
+    set_cut(state.cuts, k, normal, dot(normal, point))
+    copy(point, state.points[k])
+    state.owners[k], state.tilts[k] = owner, noise / length
+    state.lengths[k] = length / state.steps.accepted[owner] if owner >= 0 else length
+    system.duals[k], system.count = 0.0, k + 1
+    return True
+
+
+@kernel
+def _make_room(state: Nearest, run: Run, needed: int) -> None:
+    """Keep the active cuts, or else one that merges them. Neither changes the projection of x0."""
+    system, rows, kept = state.cuts.system, state.cuts.system.rows.dense, 0
+    if state.cuts.size + needed > len(rows):
+        system.count = 0
+        combine(run.start, -1.0, state.outer, run.trial.g)
+        _add_cut(state, MERGED, run.trial.g, state.outer, 0.0)
+    else:
+        for k in range(system.count):
+            if system.duals[k] != 0.0:
+                copy(rows[k], rows[kept])
+                copy(state.points[k], state.points[kept])
+                system.hi[kept], system.duals[kept] = system.hi[k], system.duals[k]
+                state.owners[kept], state.tilts[kept] = state.owners[k], state.tilts[k]
+                state.lengths[kept] = state.lengths[k]
+                kept += 1
+        system.count = kept
+    state.cuts.reseed = 1
+
+
+@kernel
+def _gather(state: Nearest, run: Run) -> tuple[int, float]:
+    """Add the cuts at x, the projection of the outer point onto X. Returns the largest step."""
+    system, x, trial = run.system, run.system.x, run.trial
+    combine(state.outer, -1.0, x, trial.g)
+    merit = run.estimate = max_norm(trial.g)
+    _add_cut(state, FROM_X, trial.g, x, EPS * norm(state.outer))
+    for i in range(len(system.components)):
+        c = system.components[i]
+        code = forward(c, x, trial)
+        if code == codes.OK:
+            code = call(state.steps.search, state.steps, i, c, x, trial)
+        if code != codes.OK:
+            return code, merit
+        merit = np.maximum(merit, trial.length)
+        run.estimate = np.maximum(run.estimate, residual_bound(trial.length, state.steps.accepted[i]))
+        if trial.depth > 0.0:
+            _add_cut(state, i, trial.g, trial.J, EPS * (norm(x) + norm(trial.y)))
+    return codes.OK, merit
+
+
+@entry
+def _step(state: Nearest, run: Run) -> int:
+    system, cuts = run.system, state.cuts
+    if state.phase != GOING:
+        state.phase, cuts.system.count, cuts.size, cuts.reseed = GOING, 0, 0, 0
+        fill(state.steps.accepted, 1.0)
+        fill(state.steps.proposed, 1.0)
+        copy(run.start, state.outer)
+    if cuts.system.count + len(system.components) + 1 > len(state.points):
+        _make_room(state, run, len(system.components) + 1)
+    code, merit = _gather(state, run)
+    if code != codes.OK:
+        return code
+    note(run, system.x, merit)
+    copy(system.x, run.next)
+    if run.estimate <= run.gate:
+        run.idle = 1
+        return code
+    copy(state.outer, run.trial.p)
+    cuts.system.work = cuts.system.count * len(system.x)
+    code = project_onto_cuts(cuts, run.start, state.outer, system.control)
+    # Close to the answer, rounding spoils the cuts. The adaptive method then has next to no way to go.
+    stuck = code != codes.OK or max_distance(state.outer, run.trial.p) == 0.0
+    stuck = stuck or system.nit - run.improved_at > state.patience
+    if stuck and merit <= _CLOSE * extent(system.x) and code in (codes.OK, codes.EMPTY, codes.INEXACT):
+        return codes.SWITCH
+    return project(system, state.outer, run.next) if code == codes.OK else code

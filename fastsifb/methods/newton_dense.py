@@ -1,0 +1,158 @@
+"""Newton directions for one inclusion by a dense LU factorization: from Jacobians, or from differences."""
+
+import numpy as np
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.control import LINEAR_ALGEBRA, enter, leave, spend
+from fastsifb.kernels.jit import entry, kernel
+from fastsifb.kernels.lapack import factor, solve
+from fastsifb.kernels.matrix import multiply
+from fastsifb.kernels.slope import Slope, new_slope
+from fastsifb.kernels.struct import struct
+from fastsifb.kernels.vector import add_scaled, combine, copy, dot, fill, max_distance, scale
+from fastsifb.methods.elimination import (
+    Elimination,
+    assemble,
+    choose_free,
+    new_elimination,
+    take_jacobian,
+    take_slope,
+)
+from fastsifb.methods.newton import prepare
+from fastsifb.methods.normal_map import DIFFERENCE, Newton, update_psi
+from fastsifb.methods.probe import extent
+from fastsifb.methods.run import Run
+from fastsifb.methods.system import evaluate, resolve
+
+# An old factorization serves again while each step with it gains this factor.
+_CHORD_CONTRACTION = 0.1
+
+
+@struct
+class DenseNewton(Newton):
+    work: Elimination
+    slope: Slope  # the newest; the work's is that of the factorization
+    factored_shift: float  # zero while there is no factorization
+    reduced: Vector
+
+
+def new_dense_newton(run: Run, is_affine: bool, slope_size: tuple[int, int] | None) -> DenseNewton:
+    """Without a slope size, the Jacobian of the whole map comes from differences."""
+    n = len(run.next)
+    newton = DenseNewton(work=new_elimination(run, *(slope_size or (0, 0))), reduced=np.empty(n))
+    if slope_size is None:
+        newton.direct = _from_differences.address
+        prepare(newton, n, is_affine, least_shift=10 * DIFFERENCE)
+    else:
+        newton.direct, newton.slope = _from_jacobians.address, new_slope(n, *slope_size)
+        prepare(newton, n, is_affine, least_shift=1e-12)
+    return newton
+
+
+@kernel
+def _same_slope(a: Slope, b: Slope) -> bool:
+    used = a.starts[a.count]
+    if a.count != b.count or used != b.starts[b.count] or max_distance(a.diagonal, b.diagonal) != 0.0:
+        return False
+    for k in range(a.count):
+        if a.weights[k] != b.weights[k] or a.offsets[k] != b.offsets[k]:
+            return False
+    return max_distance(a.values[:used], b.values) == 0.0
+
+
+@kernel
+def _may_reuse(newton: DenseNewton) -> bool:
+    is_current = not newton.fresh and newton.factored_shift == newton.shift
+    return is_current and newton.contraction <= _CHORD_CONTRACTION
+
+
+@kernel
+def _factor(newton: DenseNewton, run: Run) -> int:
+    work = newton.work
+    regular = factor(work.lapack, work.K, work.size, work.pivots)
+    newton.factored_shift = newton.shift if regular else 0.0
+    return spend(run.system.control, work.size**3 // 3) if regular else codes.INEXACT
+
+
+@kernel
+def _back_substitute(newton: DenseNewton) -> None:
+    """Solve (I + (N - I) D) delta = -psi, N = gamma M + shift I, by way of v = D delta."""
+    work, psi, v, delta = newton.work, newton.at.psi, newton.tried.y, newton.delta
+    slope, free, reduced, gathered = work.slope, work.free, newton.reduced[: work.size], v[: work.size]
+    for i in range(work.size):
+        gathered[i] = -psi[free[i]]
+        reduced[i] = slope.diagonal[free[i]] * gathered[i]
+    for k in range(slope.count):
+        add_scaled(reduced, slope.weights[k] * dot(gathered, work.V[k]), work.V[k])
+    solve(work.lapack, work.K, work.size, work.pivots, reduced)
+    fill(v, 0.0)
+    for i in range(work.size):
+        v[free[i]] = reduced[i]
+    multiply(work.M, v, delta)
+    scale(delta, -newton.gamma)
+    add_scaled(delta, -1.0, psi)
+    add_scaled(delta, 1.0 - newton.shift, v)
+
+
+@entry
+def _from_jacobians(newton: DenseNewton, run: Run) -> int:
+    c, at, work = run.system.components[0], newton.at, newton.work
+    code = resolve(c, at.y, newton.tried.J, newton.gamma)  # others may have used the node since
+    if code == codes.OK:
+        code = take_slope(newton.slope, c, at.y, at.J, newton.gamma)
+    reuse = code == codes.OK and _may_reuse(newton) and _same_slope(newton.slope, work.slope)
+    if code == codes.OK and not reuse and (newton.fresh or not newton.is_affine):
+        newton.factored_shift = 0.0
+        code = take_jacobian(work, run, 0, at.J)
+    if code != codes.OK:
+        return code
+    previous = enter(c.control, LINEAR_ALGEBRA)
+    if not reuse:
+        newton.slope, work.slope = work.slope, newton.slope
+        choose_free(work, False)
+        assemble(work, newton.gamma, newton.shift)
+        code = _factor(newton, run)
+    if code == codes.OK:
+        _back_substitute(newton)
+    leave(c.control, previous)
+    return code
+
+
+@kernel
+def _difference(newton: DenseNewton, run: Run, j: int, column: Vector) -> int:
+    """The derivative of psi in y[j]. Where J stands still it needs no evaluation of A."""
+    c, at, tried = run.system.components[0], newton.at, newton.tried
+    copy(at.y, tried.y)
+    tried.y[j] += DIFFERENCE * np.maximum(abs(at.y[j]), 0.1 * extent(at.J))
+    code = resolve(c, tried.y, tried.J, newton.gamma)
+    copy(at.a, tried.a)
+    if code == codes.OK and max_distance(tried.J, at.J) != 0.0:
+        code = evaluate(c, tried.J, tried.a, run.trial)
+    update_psi(newton, tried)
+    combine(tried.psi, -1.0, at.psi, column)
+    scale(column, 1.0 / (tried.y[j] - at.y[j]))
+    return code
+
+
+@entry
+def _from_differences(newton: DenseNewton, run: Run) -> int:
+    work, control, n, code = newton.work, run.system.control, len(newton.delta), codes.OK
+    reuse = _may_reuse(newton)
+    if not reuse:
+        newton.factored_shift, work.size = 0.0, n
+        run.system.njev += 1
+        for j in range(n):
+            code = _difference(newton, run, j, newton.reduced)
+            if code != codes.OK:
+                return code
+            for i in range(n):
+                work.K[i, j] = newton.reduced[i]
+    previous = enter(control, LINEAR_ALGEBRA)
+    code = codes.OK if reuse else _factor(newton, run)
+    copy(newton.at.psi, newton.delta)
+    scale(newton.delta, -1.0)
+    if code == codes.OK:
+        solve(work.lapack, work.K, n, work.pivots, newton.delta)
+    leave(control, previous)
+    return code

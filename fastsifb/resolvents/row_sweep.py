@@ -1,0 +1,76 @@
+"""A large polyhedron for `find_feasible`, where each row acts as a component by itself."""
+
+import numpy as np
+
+from fastsifb.inputs import spread
+from fastsifb.kernels import codes
+from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.halfspaces import Halfspaces, add_normal, clip_to_bounds, most_violated, value_of
+from fastsifb.kernels.jit import entry
+from fastsifb.kernels.node import Binder, Node
+from fastsifb.kernels.struct import struct
+from fastsifb.kernels.vector import copy, fill
+from fastsifb.lifted.constraints import Constraints
+from fastsifb.resolvents.base import ConvexSet
+from fastsifb.resolvents.polyhedron import Polyhedron
+
+# Stepping past an inequality's boundary reaches the interior, if there is one, in finitely many sweeps.
+_RELAXATION = 1.5
+
+
+class RowSweep(ConvexSet):
+    """Its node projects onto each row in turn, which nears the set but is no projection onto it.
+
+    Its gauge is the largest distance to a row or bound.
+    """
+
+    def __init__(self, polyhedron: Polyhedron) -> None:
+        self._polyhedron, self.size = polyhedron, polyhedron.size
+
+    def __repr__(self) -> str:
+        return repr(self._polyhedron)
+
+    def _domain(self) -> Polyhedron:
+        return self._polyhedron
+
+    def _constraints(self, n: int) -> Constraints:
+        return self._polyhedron._constraints(n)
+
+    def _rows(self, n: int) -> "_Rows":
+        P = self._polyhedron
+        bounds = (spread(P._lb, n), spread(P._ub, n)) if P._is_bounded() else None
+        system = P._cached_unit_rows.system(P._lo, P._hi, bounds)
+        return _Rows(work=system.work, system=system)
+
+    def _bind(self, binder: Binder, n: int) -> Node:
+        return binder.node(self._rows(n), _sweep)
+
+    def _gauge(self, binder: Binder, n: int) -> Node:
+        return binder.node(self._rows(n), _violation)
+
+
+@struct
+class _Rows(Node):
+    system: Halfspaces
+
+
+@entry
+def _sweep(node: _Rows, y: Vector, out: Vector, beta: float) -> int:
+    system = node.system
+    lo, hi = system.lo, system.hi
+    copy(y, out)
+    for i in range(system.count):
+        value = value_of(system, i, out)
+        excess = value - hi[i] if value > hi[i] else value - lo[i] if value < lo[i] else 0.0
+        if excess != 0.0:  # the overshoot stops at the middle of a slab, so it is none for an equality
+            overshoot = np.minimum((_RELAXATION - 1.0) * abs(excess), 0.5 * (hi[i] - lo[i]))
+            add_normal(out, -excess - np.copysign(overshoot, excess), system, i)
+    clip_to_bounds(system, out)
+    return codes.OK
+
+
+@entry
+def _violation(node: _Rows, x: Vector, out: Vector, beta: float) -> int:
+    fill(out, 0.0)
+    out[0] = most_violated(node.system, x, x[:0])[1]
+    return codes.OK
