@@ -1,0 +1,1 @@
+"""What users call: `solve`, `Solver`, the front doors and batches."""

@@ -1,0 +1,134 @@
+"""`solve_batch`: many problems, across threads or on an executor."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from fastsifb.api.blas import single_threaded_blas
+from fastsifb.api.chunks import Chunk, Task, failed, solve_chunk
+from fastsifb.api.options import check_options, check_problem
+from fastsifb.kernels.control import Stop
+from fastsifb.methods.problem import Problem
+from fastsifb.methods.result import Result
+from fastsifb.methods.session import available_cores
+
+# A chunk's Python work stays well inside the interpreter's 5 ms switch interval, so threads take turns cleanly.
+_LARGEST_CHUNK = 32
+_SMALL_PROBLEM = 10_000  # m * n * n up to which problems are worth putting in chunks
+
+
+def solve_batch(
+    problems: Problem | Iterable[Problem], x0: Any = None, executor: Executor | None = None, **options: Any
+) -> list[Result]:
+    """Solve many problems, or one problem from many starts, and return the results in order.
+
+    A problem that raises does not stop the others: its result has the status NUMERICAL_ERROR and the exception
+    in `error`. A terminal shows a progress bar.
+
+    Args:
+        problems: the problems, or one `Problem`.
+        x0: None, one start for all, or one for each (the rows of an array, or a list).
+        executor: any `concurrent.futures` executor, such as a process pool or Dask's `client.get_executor()`.
+            Without one the work runs on `threads` threads, so a user's functions must be thread-safe.
+        **options: those of `solve`, applied to each problem.
+    """
+    settings, supervision = check_options(options)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r:.60}")
+    tasks = _as_tasks(problems, x0)
+    threads = min(supervision.threads or available_cores(), len(tasks))
+    # The batch is what runs in parallel. An only problem, or a worker elsewhere, may use the threads asked for.
+    inner = supervision.threads if len(tasks) == 1 else (executor and supervision.threads) or 1
+    chunk = Chunk([], settings, supervision._replace(threads=inner))
+    chunks = [chunk._replace(tasks=part) for part in _split(tasks, threads if executor is None else 8)]
+    with _progress(len(tasks)) as tick:
+        parts = _on_threads(chunks, threads) if executor is None else _on_executor(chunks, executor)
+        with contextlib.closing(parts):
+            return [result for part in parts for result in tick(part)]
+
+
+def _as_tasks(problems: Any, x0: Any) -> list[Task]:
+    is_list = isinstance(x0, list | tuple) and any(start is None or np.ndim(start) for start in x0[:1])
+    starts = list(x0) if is_list else list(np.asarray(x0)) if np.ndim(x0) == 2 else None
+    if isinstance(problems, Problem):
+        return [(problems, start) for start in ([x0] if starts is None else starts)]
+    if not isinstance(problems, Iterable):
+        raise TypeError(f"problems must be a Problem or a sequence of them, not {problems!r:.60}")
+    listed = [check_problem(problem) for problem in problems]
+    if starts is None:
+        return [(problem, x0) for problem in listed]
+    if len(listed) == 1:
+        listed *= len(starts)
+    if len(starts) != len(listed):
+        raise ValueError(f"x0 has {len(starts)} starts for {len(listed)} problems")
+    return list(zip(listed, starts, strict=True))
+
+
+def _split(tasks: list[Task], workers: int) -> Iterator[list[Task]]:
+    """Runs of small problems, short enough to balance the load; a large problem goes alone."""
+    longest, part = min(_LARGEST_CHUNK, 1 + len(tasks) // (4 * max(workers, 1))), []
+    for task in tasks:
+        part.append(task)
+        if len(part) >= longest or task[0].m * (task[0].n or 0) ** 2 > _SMALL_PROBLEM:
+            yield part
+            part = []
+    if part:
+        yield part
+
+
+def _on_threads(chunks: list[Chunk], threads: int) -> Any:
+    with single_threaded_blas():
+        if threads <= 1:
+            yield from map(solve_chunk, chunks)
+            return
+        stop = Stop()
+        with ThreadPoolExecutor(threads, "fastsifb") as pool:
+            try:
+                stoppable = (
+                    chunk._replace(supervision=chunk.supervision._replace(stop=stop)) for chunk in chunks
+                )
+                yield from pool.map(solve_chunk, stoppable)
+            finally:  # after Ctrl-C, the solves under way must end too
+                stop.requested = 1
+                pool.shutdown(cancel_futures=True)
+
+
+def _on_executor(chunks: list[Chunk], executor: Executor) -> Any:
+    futures = [executor.submit(solve_chunk, chunk) for chunk in chunks]
+    try:
+        for chunk, future in zip(chunks, futures, strict=True):
+            try:
+                yield future.result()
+            except Exception:  # one problem or result that cannot travel fails its whole chunk
+                yield [_submit_alone(chunk._replace(tasks=[task]), executor) for task in chunk.tasks]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _submit_alone(chunk: Chunk, executor: Executor) -> Result:
+    try:
+        return executor.submit(solve_chunk, chunk).result()[0]
+    except Exception as error:
+        return failed(chunk.tasks[0][0], chunk.settings, error)
+
+
+@contextlib.contextmanager
+def _progress(total: int) -> Iterator[Callable[[list[Result]], list[Result]]]:
+    """A function that counts results as they pass, on a terminal."""
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield lambda results: results
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit="problem", desc="fastsifb") as bar:
+
+        def tick(results: list[Result]) -> list[Result]:
+            bar.update(len(results))
+            return results
+
+        yield tick

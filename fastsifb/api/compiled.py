@@ -1,0 +1,146 @@
+"""Runs a prepared solver from inside a user's own `numba.njit` function."""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.interpreter import acquire_gil, nanoseconds, release_gil, restore_error
+from fastsifb.kernels.jit import call, entry, kernel
+from fastsifb.kernels.struct import Struct, Table, numba_type, struct
+from fastsifb.kernels.vector import is_finite
+from fastsifb.methods.driver import BEGIN, advance
+from fastsifb.methods.run import HOPELESS, Run
+from fastsifb.methods.session import Session
+from fastsifb.methods.status import Status
+
+
+class _Address(NamedTuple):
+    address: int
+
+
+class Handle(_Address):
+    """A solver in a form that an `njit` function can take as an argument; see `Solver.compiled`."""
+
+    _owner: Any
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a Handle is an address in this process, and cannot be pickled")
+
+
+@struct
+class _Offset(Struct):
+    q: Vector
+
+
+@struct
+class Prepared(Struct):
+    solve: int  # address of `_solve`
+    advance: int
+    run: Run
+    offsets: Table[_Offset]
+    time_limit: int  # nanoseconds; 0 for none
+
+    def adopt(self, session: Session) -> None:
+        """Work on this session from now on. Kernels cannot build a method, so all are built here."""
+        for _ in session.engine.plan.ring:
+            session.engine.extend()
+        max_time = session.supervision.max_time
+        self.session, self.run = session, session.run
+        self.time_limit = 0 if max_time is None else 1 + int(1e9 * max_time)
+
+
+def new_prepared(session: Session, offsets: list[Vector | None]) -> Prepared:
+    prepared = Prepared(solve=_solve.address, advance=advance.address)
+    prepared.offsets = Table([_Offset() if q is None else _Offset(q=q) for q in offsets])
+    prepared.adopt(session)
+    return prepared
+
+
+@entry
+def _solve(prepared: Prepared) -> int:
+    run = prepared.run
+    control = run.system.control
+    control.deadline = nanoseconds() + prepared.time_limit if prepared.time_limit else 0
+    run.order = BEGIN
+    code = call(prepared.advance, run)
+    while code == codes.STAGNANT:  # the search for a cause is Python's
+        run.order = codes.OK if run.system.nit - run.improved_at < HOPELESS else codes.STALLED
+        code = call(prepared.advance, run)
+    run.warm = code == codes.SOLVED
+    return code
+
+
+@intrinsic
+def _open(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+    return numba_type(Prepared)(numba.int64), generate
+
+
+@intrinsic
+def _unwind(typing_context: Any) -> Any:
+    """Leave the function with the Python exception that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        with builder.if_then(context.get_constant(numba.boolean, True)):
+            context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return numba.void(), generate
+
+
+@kernel
+def _raise_kept_error(prepared: Prepared) -> None:
+    control = prepared.run.system.control
+    gil = acquire_gil()
+    restore_error(control.error_type, control.error_value, control.error_traceback)
+    control.error_type = 0
+    release_gil(gil)
+    _unwind()
+
+
+@numba.njit(nogil=True)
+def solve_compiled(handle: Handle, x: Vector) -> Status:
+    """Solve from x and write the answer into x, from `njit` code or from Python. Returns the `Status`.
+
+    A failure is not diagnosed: where `solve` would say INFEASIBLE or NOT_MONOTONE, this says STALLED.
+    """
+    prepared = _open(handle.address)
+    point = prepared.run.system.x
+    if len(x) != len(point) or not isinstance(x[0], np.float64):
+        raise ValueError("x must be a float64 array with one entry for each variable")
+    for j in range(len(x)):
+        point[j] = x[j]
+    if not is_finite(point):
+        raise ValueError("x contains NaN or infinity")
+    code = call(prepared.solve, prepared)
+    if prepared.run.system.control.error_type:
+        _raise_kept_error(prepared)
+    for j in range(len(x)):
+        x[j] = point[j]
+    if code == codes.SOLVED:
+        return Status.SOLVED
+    if code == codes.MAX_ITER or code == codes.TIMEOUT:
+        return Status.MAX_ITER if code == codes.MAX_ITER else Status.MAX_TIME
+    return Status.NUMERICAL_ERROR if code == codes.NONFINITE else Status.STALLED
+
+
+@numba.njit(nogil=True)
+def update_compiled(handle: Handle, i: int, q: Vector) -> None:
+    """`Solver.update(i, q=q)` for `njit` code."""
+    offsets = _open(handle.address).offsets
+    if not 0 <= i < len(offsets):
+        raise ValueError("i is not the index of a component")
+    offset = offsets[i].q
+    if len(q) != len(offset):
+        raise ValueError("q has the wrong length, or the component has no single Affine term")
+    for j in range(len(q)):
+        if not abs(q[j]) < np.inf:
+            raise ValueError("q contains NaN or infinity")
+    for j in range(len(q)):
+        offset[j] = q[j]

@@ -1,0 +1,50 @@
+"""`check_monotone`: test a user's operator before solving with it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastsifb.inputs import as_vector
+from fastsifb.kernels.term import common_size
+from fastsifb.methods import messages
+from fastsifb.methods.certificates import Violation
+from fastsifb.methods.monotonicity import Sampler
+from fastsifb.operators.convert import as_operator
+from fastsifb.resolvents.convert import as_set
+
+_ROUNDS = 3  # of sampling around x0
+
+
+@dataclass(frozen=True)
+class Monotonicity:
+    """What `check_monotone` found. It is true if no violation was.
+
+    Attributes:
+        violation: two points that disprove monotonicity, or None.
+        message: the finding in words, with the likely cause if the sign is wrong.
+    """
+
+    violation: Violation | None
+    message: str
+
+    def __bool__(self) -> bool:
+        return self.violation is None
+
+
+def check_monotone(A: Any, x0: Any = None, C: Any = None, *, rng: Any = 0) -> Monotonicity:
+    """Look for points x, y with (A(x) - A(y)) @ (x - y) < 0, around x0 and inside the set C.
+
+    It samples pairs, and tries the most negative direction of the Jacobian (up to 1,000 variables, or 100
+    without `jac`). Finding nothing is evidence, not proof.
+    """
+    A, C = as_operator(A, "A"), None if C is None else as_set(C, "C")
+    n = common_size({"A": A.size, "C": None if C is None else C.size})
+    if x0 is None and n is None:
+        raise ValueError("x0 is needed: nothing else tells the number of variables")
+    x0 = as_vector(0.0 if x0 is None else x0, "x0", n)
+    sampler = Sampler(A, np.array if C is None else C.project)
+    violation = sampler.search([x0] * _ROUNDS, np.random.default_rng(rng))
+    if violation is not None:
+        return Monotonicity(violation, messages.not_monotone(violation))
+    return Monotonicity(None, f"no violation of monotonicity in {sampler.evaluations} evaluations")

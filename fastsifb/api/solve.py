@@ -1,0 +1,114 @@
+"""`solve`: check, borrow what earlier solves built, run, and give it back."""
+
+from collections.abc import Callable
+from time import perf_counter_ns
+from typing import Any
+
+import numpy as np
+
+from fastsifb.api.options import check_method_fits, check_options, check_problem, check_size, check_start
+from fastsifb.kernels.arrays import Vector
+from fastsifb.methods.binding import Binding
+from fastsifb.methods.engine import borrow, give_back
+from fastsifb.methods.plan import Plan, check_workspace, make_plan
+from fastsifb.methods.problem import Problem
+from fastsifb.methods.result import Result
+from fastsifb.methods.session import Session
+from fastsifb.methods.settings import Settings, Supervision
+from fastsifb.methods.status import Status
+
+_KEPT_PLANS = 8
+
+
+def solve(
+    problem: Problem,
+    x0: Any = None,
+    *,
+    method: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    history: bool = False,
+    verbose: bool = False,
+    target: Any = None,
+    threads: int | None = None,
+    profile: bool = False,
+    **method_options: Any,
+) -> Result:
+    """Find x with 0 in A_i(x) + B_i(x) for every component of a problem.
+
+    Args:
+        problem: a `Problem`.
+        x0: any point; it is projected onto X and never written to. By default zero, or ones if an operator
+            is not finite there.
+        method: "auto", "adaptive", "newton", "nearest", or the paper's "parallel" (Algorithm 1) and "cyclic"
+            (Algorithm 2).
+        tol: the largest residual accepted, unless rounding in the data sets a higher floor.
+        max_iter: 100,000 by default; for "cyclic", at least 2,000 for each component.
+        max_time: seconds, not counting compilation.
+        callback: called with the current `Result` after each iteration; raising StopIteration ends the solve.
+        history: record every component's residual at every iteration, in `Result.history`.
+        verbose: print a log.
+        target: a known solution. The solve stops, SOLVED, when the 2-norm of x - target is at most tol.
+        threads: the most threads to use; by default, one for each core when the work is large enough.
+        profile: break the time down, in `Result.profile`. The solve then uses one thread.
+        **method_options: `beta`, `theta`, `delta` for "parallel" and "cyclic", `order` for "cyclic";
+            `memory` and `relaxation` for the adaptive steps; `memory` for "nearest".
+    """
+    started = perf_counter_ns()
+    options = method_options  # what was left at its default needs no check
+    options["method"], options["tol"] = method, tol
+    if target is not None:
+        options["target"] = target
+    if not (max_iter is max_time is callback is threads is None and history is verbose is profile is False):
+        options.update(max_iter=max_iter, max_time=max_time, callback=callback, threads=threads)
+        options.update(history=history, verbose=verbose, profile=profile)
+    settings, supervision = check_options(options)
+    return solve_checked(problem, x0, settings, supervision, started)
+
+
+def solve_checked(
+    problem: Problem, x0: Any, settings: Settings, supervision: Supervision, started: int
+) -> Result:
+    x0 = check_start(check_problem(problem), x0, supervision)
+    binding, plan = take_binding(problem, check_size(problem, x0, supervision), settings)
+    engine = borrow(plan)
+    try:
+        result = solve_from(Session(problem, binding, engine, supervision), x0, started)
+    except BaseException:
+        engine.close()
+        raise
+    give_back(engine)
+    return_binding(problem, binding, settings)
+    return result
+
+
+def solve_from(session: Session, x0: Vector | None, started: int) -> Result:
+    """Solve from x0, or from a default start."""
+    if x0 is not None:
+        return session.solve(x0, started)
+    n = session.binding.n
+    result = session.solve(np.zeros(n), started)
+    if result.status is Status.NUMERICAL_ERROR and result.nit == 0:  # prices and logarithms fail at zero
+        wasted = result.nfev
+        result = session.solve(np.ones(n), started)
+        result.nfev += wasted
+    return result
+
+
+def take_binding(problem: Problem, n: int, settings: Settings) -> tuple[Binding, Plan]:
+    """The problem's nodes, taken out of its keeping so that no other solve shares them, and their plan."""
+    binding = problem._idle.pop(settings.method, None)
+    if binding is not None and binding.n == n and settings in binding.plans:
+        return binding, binding.plans[settings]
+    check_method_fits(problem, settings)
+    check_workspace(problem, n, settings)
+    if binding is None or binding.n != n or len(binding.plans) >= _KEPT_PLANS:
+        binding = Binding(problem, n, settings.method)
+    plan = binding.plans[settings] = make_plan(binding, settings)
+    return binding, plan
+
+
+def return_binding(problem: Problem, binding: Binding, settings: Settings) -> None:
+    problem._idle[settings.method] = binding
