@@ -1,0 +1,1 @@
+"""The default method beside other solvers, all held to the same independent check."""

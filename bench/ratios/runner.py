@@ -1,0 +1,65 @@
+"""Names the benchmarks, runs them and sums up."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from bench.checks import WrongAnswer
+from bench.ratios import (
+    choice,
+    evaluations,
+    overhead,
+    pivoting,
+    printed,
+    published,
+    scaling,
+    startup,
+    threads,
+)
+from bench.ratios.figure import Figure, Skipped
+
+BENCHMARKS = {
+    "printed": printed.against_numpy,
+    "golden-ratio": evaluations.against_golden_ratio,
+    "plain-step": evaluations.against_plain_step,
+    "startup": startup.second_process,
+    "cold": startup.first_process,
+    "auto": choice.auto_against_the_better,
+    "maros": published.maros,
+    "netlib": published.netlib,
+    "sioux-falls": published.sioux_falls,
+    "network": published.large_network,
+    "lemke": pivoting.against_lemke,
+    "daqp": pivoting.against_daqp,
+    "batch": threads.batch,
+    "parallel": threads.parallel,
+    "scaling-n": scaling.in_variables,
+    "scaling-m": scaling.in_components,
+    "feasibility": scaling.in_rows,
+    "dense-iteration": overhead.dense_iteration,
+    "re-solve": overhead.warm_resolve,
+    "call": overhead.solver_call,
+}
+
+
+def run_benchmarks(names: Sequence[str], quick: bool) -> bool:
+    """Print each benchmark's report, then the targets missed. Returns whether every answer was right."""
+    counts: Counter[str] = Counter()
+    missed = []
+    for name in names:
+        print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        try:
+            for line in BENCHMARKS[name](quick):
+                print(f"  {line}" if isinstance(line, Figure) else f"    {line}", flush=True)
+                if isinstance(line, Figure):
+                    counts["met" if line.met else "missed"] += 1
+                    missed += [] if line.met else [f"  {line}  ({name})"]
+        except (Skipped, ModuleNotFoundError) as reason:
+            counts["skipped"] += 1
+            print(f"  skipped: {reason}")
+        except WrongAnswer as reason:
+            counts["wrong"] += 1
+            missed.append(f"  WRONG ANSWER in {name}: {reason}")
+            print(missed[-1])
+    summary = ", ".join(f"{counts[outcome]} {outcome}" for outcome in ("met", "missed", "skipped", "wrong"))
+    print("", summary, *missed, sep="\n")
+    return not counts["wrong"]

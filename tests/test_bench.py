@@ -1,0 +1,134 @@
+"""Evaluation counts, which are not noisy, and the benchmarks' own checks."""
+
+import math
+
+import numpy as np
+import pytest
+
+from bench import plain
+from bench.__main__ import main
+from bench.checks import WrongAnswer, check
+from bench.kernels import KERNELS
+from bench.peers.cases import Case
+from bench.peers.comparison import time_case, verdict
+from bench.peers.profile import OURS
+from bench.ratios.figure import Figure
+from bench.ratios.runner import BENCHMARKS
+from bench.solves import SOLVES
+from fastsifb import problems, solve_lcp
+
+# About 1.5 times the counts that `track_evaluations` reports: room for another processor's rounding.
+CEILINGS = {
+    "parallel-table-1": 1100,
+    "parallel-table-2": 21000,
+    "cyclic-table-1": 610,
+    "cyclic-table-2": 15000,
+    "adaptive-affine": 100,
+    "adaptive-skew": 620,
+    "adaptive-black-box": 240,
+    "adaptive-system": 480,
+    "adaptive-low-rank": 1100,
+    "adaptive-traffic": 310,
+    "newton-hphard": 20,
+    "newton-system": 620,
+    "newton-traffic": 41,
+    "nearest": 500,
+    "auto-dense-vi": 15,
+    "auto-cournot": 33,
+    "auto-lasso": 50,
+}
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_evaluations_stay_under_their_ceiling(name):
+    assert SOLVES[name].evaluations() <= CEILINGS[name]
+
+
+@pytest.mark.parametrize(
+    "instance",
+    [
+        problems.planted(10, rng=0),
+        problems.hphard(10, rng=0),
+        problems.sparse_logistic(30, 10, rng=0),
+        problems.sparse_feasibility(50, 10, rng=0),
+        problems.traffic_network(rng=0),
+    ],
+    ids=lambda instance: instance.name,
+)
+def test_the_check_refuses_the_start_and_nan(instance):
+    for x in (instance.x0, np.full_like(instance.x0, np.nan)):
+        with pytest.raises(WrongAnswer):
+            check(instance, x)
+
+
+def test_the_check_refuses_flows_that_miss_the_demand():
+    instance = problems.traffic_network(rng=0)
+    with pytest.raises(WrongAnswer):
+        check(instance, instance.x0 / 10)  # their relative gap is negative
+
+
+def test_the_plain_projection_onto_simplices():
+    project = plain.simplices_projector(np.array([3, 1, 2]), np.array([1.0, 5.0, 2.0]))
+    np.testing.assert_allclose(project(np.array([1.0, -3.0, 0.5, 0.0, 4.0, 4.0])), [0.75, 0, 0.25, 5, 1, 1])
+
+
+def test_a_kernel_that_did_not_run_fails_its_check():
+    case = KERNELS["matrix_product"](10)
+    with pytest.raises(WrongAnswer):
+        case.check(0)
+    case.check(case.run())
+
+
+def test_ratios_prints_each_figure_with_its_target(capsys):
+    assert main(["ratios", "--quick", "golden-ratio", "call"]) == 0
+    assert capsys.readouterr().out.count("  target ") >= 2
+
+
+def test_ratios_tells_a_missed_target_from_a_wrong_answer(capsys, monkeypatch):
+    def slow(quick):
+        yield Figure("speed-up", 1.0, at_least=2)
+        yield Figure("speed-up", math.nan, at_least=2)
+
+    def wrong(quick):
+        yield Figure("speed-up", 3.0, at_least=2)
+        raise WrongAnswer("far off")
+
+    monkeypatch.setitem(BENCHMARKS, "slow", slow)
+    monkeypatch.setitem(BENCHMARKS, "wrong", wrong)
+    assert main(["ratios", "slow"]) == 0
+    assert main(["ratios", "wrong", "slow"]) == 1
+    assert "1 met, 2 missed, 0 skipped, 1 wrong" in capsys.readouterr().out
+
+
+def test_a_peer_counts_only_with_a_right_answer():
+    def absent():
+        raise ImportError
+
+    def answering(x):
+        return lambda: lambda: x
+
+    peers = {"wrong": [answering(0.0)], "right": [answering(0.0), answering(1.0)], "absent": [absent]}
+    case = Case(
+        "x = 1", lambda x: np.allclose(x, 1), lambda **options: solve_lcp([[1]], [-1], **options), peers
+    )
+    missing, wrong = set(), []
+    times = time_case(case, 0.0, missing, wrong)
+    assert {name: math.isfinite(time) for name, time in times.items()} == {
+        OURS: True,
+        "wrong": False,
+        "right": True,
+    }
+    assert (missing, wrong) == ({"absent"}, [])
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "expected"),
+    [
+        (1, 2, "win, 2.0x"),
+        (3, 1, "LOSS, 3.0x, to peer"),
+        (math.inf, 1, "LOSS to peer"),
+        (1, math.inf, "win, alone"),
+    ],
+)
+def test_losses_are_named(ours, theirs, expected):
+    assert verdict({OURS: ours, "peer": theirs, "other": math.inf}) == expected
