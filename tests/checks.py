@@ -132,7 +132,8 @@ def check_solution(case, result):
         units = max(A.slope(x), np.abs(A.value(x)).max() / extent)
         floor = _ROUNDING * extent * (1 + units)
         assert residual(A, B, x) <= TOL + floor
-        assert abs(residual(A, B, x) - reported) <= floor
+        # A function is evaluated at the nearest point of its domain, which x may miss within the tolerance.
+        assert abs(residual(A, B, x) - reported) <= floor + (TOL if A.stated is A.value else 0.0)
         if units > 0:
             assert residual(A, B, x, 1 / units) <= _UNITS_SLACK * TOL * extent
     if case.X is not None:

@@ -1,5 +1,7 @@
 """Problems with no solution, non-monotone ones and extreme units each get the verdict that explains them."""
 
+import contextlib
+
 import drawn
 import numpy as np
 import pytest
@@ -190,6 +192,11 @@ def test_check_monotone_names_a_wrong_sign():
     found = fs.check_monotone(lambda x: 1 - x**3, ONES)
     assert found.violation.reversed
     assert "sign" in found.message
+
+
+def test_check_monotone_does_not_vouch_for_values_it_never_saw():
+    with contextlib.suppress(ValueError):
+        assert not fs.check_monotone(lambda x: x * np.nan, ONES)
 
 
 def test_check_monotone_stays_in_the_set():

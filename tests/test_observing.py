@@ -171,6 +171,12 @@ def test_multipliers_are_the_planted_ones_in_the_units_of_A(scale, method):
         assert found / scale == pytest.approx(expected, abs=1e-5)
 
 
+def test_multipliers_do_not_change_when_the_user_rescales_x():
+    result = fs.solve_vi(fs.Affine(np.eye(2), [-5, -5]), fs.Polyhedron([[1, 1], [1, -1]], [1, 3]))
+    result.x *= 100
+    assert result.multipliers[0].ineq == pytest.approx([4.5, 0.0])
+
+
 def test_there_are_no_multipliers_without_a_polyhedron_or_an_answer():
     assert fs.solve_vi(fs.Affine(M, Q), fs.Ball(START, 1.0)).multipliers == (None,)
     assert solve("auto", max_iter=0).multipliers is None

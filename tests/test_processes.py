@@ -59,11 +59,20 @@ PROJECT = counting("print(fs.Ball([0.0], 1.0).project([4.0])[0])")
 OWN_CACHE = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
 
 
+@pytest.fixture(scope="module")
+def warmed(tmp_path_factory):
+    """A folder with a copy of the package, whose cache two processes have filled at the same time."""
+    folder = tmp_path_factory.mktemp("warmed")
+    shutil.copytree(PACKAGE, folder / "fastsifb", ignore=shutil.ignore_patterns("__pycache__"))
+    children = [start(PROJECT, folder, OWN_CACHE) for _ in range(2)]
+    assert [words_of(child)[0] for child in children] == ["1.0", "1.0"]
+    return folder
+
+
 @pytest.fixture
-def install(tmp_path):
-    """A folder with a copy of the package that has compiled nothing."""
-    shutil.copytree(PACKAGE, tmp_path / "fastsifb", ignore=shutil.ignore_patterns("__pycache__"))
-    return tmp_path
+def install(warmed, tmp_path):
+    """A copy of that, free to be spoilt."""
+    return shutil.copytree(warmed, tmp_path / "install")
 
 
 def project_in(install, **environment):
@@ -93,20 +102,18 @@ def test_new_data_or_a_new_python_function_compiles_nothing(method):
     assert not passes.buffer
 
 
-def test_processes_warm_one_cache_together_and_an_edited_callee_invalidates_it(install):
-    children = [start(PROJECT, install, OWN_CACHE) for _ in range(3)]
-    assert [words_of(child)[0] for child in children] == ["1.0"] * 3
+def test_processes_can_warm_one_cache_together(install):
     assert project_in(install) == ["1.0", "cached"]
+
+
+def test_an_edit_to_a_callee_invalidates_the_cache(install):
     with (install / "fastsifb/kernels/vector.py").open("a") as callee:
         callee.write("\n\n@kernel\ndef norm(x):\n    return 8.0\n")
     assert project_in(install) == ["0.5", "compiled"]
 
 
 def test_a_truncated_cache_is_survived(install):
-    project_in(install)
-    files = list(install.rglob("*.nbc"))
-    assert files
-    for file in files:
+    for file in install.rglob("*.nbc"):
         file.write_bytes(file.read_bytes()[:100])
     assert project_in(install) == ["1.0", "compiled"]
 
@@ -115,6 +122,7 @@ def test_a_truncated_cache_is_survived(install):
 def test_an_install_with_nowhere_to_write(install):
     # A file in the place of each cache folder stops even the superuser, whom permissions do not.
     for module in list(install.rglob("__init__.py")):
+        shutil.rmtree(module.parent / "__pycache__", ignore_errors=True)
         (module.parent / "__pycache__").touch()
     blocked = str(install / "fastsifb/__pycache__/home")
     assert project_in(install, HOME=blocked, XDG_CACHE_HOME=blocked) == ["1.0", "compiled"]

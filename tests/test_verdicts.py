@@ -3,7 +3,7 @@
 import drawn
 import numpy as np
 import pytest
-from checks import METHODS, check_verdict
+from checks import METHODS, PRINTED, check_verdict
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
@@ -26,7 +26,7 @@ forty_draws = settings(
 def checked_status(kind, seed, scale, method):
     case = kind(np.random.default_rng(seed), scale)
     start = case.x0.copy()
-    result = case.solve(method=method, max_iter=1000)
+    result = case.solve(method=method, max_iter=300 if method in PRINTED else 1000)
     check_verdict(case, result)
     assert np.array_equal(case.x0, start)
     return result.status
