@@ -14,9 +14,10 @@ from bench.timing import Call, Timed, clock, duration, race
 _RACED = 0.3  # seconds; a longer call is timed well enough by one run
 _RULES = f"""
 Every answer passes the same check in NumPy: an error, residual, gap or violation of {ACCURACY:g}, or for a QP
-the published optimum. "failed" is no such answer within {CAP:g} s. Times are the best of interleaved runs,
-after compiling. fastsifb runs with its defaults, to its own tighter tolerance. A peer counts with the best
-of a few settings, and an iterative one is stopped, at no cost to it, at its first right iterate."""
+the published optimum. "failed" is no such answer within {CAP:g} s. Times under {_RACED:g} s are the best of
+interleaved runs, and none includes compiling. fastsifb runs with its defaults, to its own tighter
+tolerance. A peer counts with the best of a few settings, and an iterative one is stopped, at no cost to it,
+at its first right iterate."""
 
 
 def compare(quick: bool, figure: Path) -> bool:

@@ -21,7 +21,7 @@ from bench.timing import Call
 from fastsifb.problems import Instance
 
 CAP = 3.0  # seconds for one solve
-_UNLIMITED = 10**9
+_MOST_ITERATIONS = 10**6  # more than fit in the cap; PyProximal allocates an array this long
 _DAQP_INFINITY = 1e30
 _DAQP_EQUALITY = 5
 
@@ -64,7 +64,7 @@ def daqp_qp(program: QuadraticProgram, **settings: float) -> Call:
     )
     sense = np.where(upper == lower, _DAQP_EQUALITY, 0).astype(np.intc)
     arrays = _clean(program.P.toarray(), program.q, A.toarray(), upper, lower)
-    settings = {"time_limit": CAP, "iter_limit": _UNLIMITED, **settings}
+    settings = {"time_limit": CAP, "iter_limit": _MOST_ITERATIONS, **settings}
     return lambda: np.asarray(daqp.solve(*arrays, sense.copy(), **settings)[0])
 
 
@@ -92,6 +92,11 @@ def pyproximal_gradient(instance: Instance, is_right: Stop, acceleration: str | 
 
     class Smooth(pyproximal.ProxOperator):
         """The plain gradient, which is quicker than PyProximal's L2 through PyLops."""
+
+        def __call__(self, x: np.ndarray) -> float:
+            scores = data["M"] @ x
+            losses = np.logaddexp(0, -data["y"] * scores) if "y" in data else (scores - data["b"]) ** 2 / 2
+            return float(losses.sum())
 
         def grad(self, x: np.ndarray) -> np.ndarray:
             return instance.operators[0](x)
@@ -153,7 +158,7 @@ def _just_enough(iterate: Iterate, is_right: Stop) -> Call:
         deadline += perf_counter() - paused
 
     with suppress(_Done):
-        iterate(_UNLIMITED, watch)
+        iterate(_MOST_ITERATIONS, watch)
     return lambda: iterate(count, None)
 
 

@@ -1,6 +1,10 @@
 """What the benchmarks of whole solves share."""
 
+import fastsifb as fs
 from bench.solves import Solve
+
+# asv's fork server imports this once. Loading one kernel here spares every benchmark Numba's slow start.
+fs.Nonnegative().project([0.0])
 
 
 class CheckedSolve:
