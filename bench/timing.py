@@ -11,6 +11,8 @@ import fastsifb as fs
 Call: TypeAlias = Callable[[], Any]
 
 _TURN = 0.005  # seconds for which a brief call is repeated, so that it runs with warm processor caches
+_BRIEF = 0.05  # one interruption by another process can swamp a call shorter than this,
+_FEWEST_CALLS = 3  # so it is made this many times a turn
 _FEWEST_ROUNDS = 2  # the first may compile
 
 
@@ -44,11 +46,11 @@ def race_prepared(*preparers: Callable[[], Call], seconds: float) -> list[Timed]
 
 def _turn(prepare: Callable[[], Call], record: Timed) -> Timed:
     end = perf_counter() + _TURN
-    while True:
+    calls = 0
+    while calls < (_FEWEST_CALLS if record.seconds < _BRIEF else 1) or perf_counter() < end:
         run = clock(prepare())
-        record = Timed(min(record.seconds, run.seconds), run.value)
-        if perf_counter() >= end:
-            return record
+        record, calls = Timed(min(record.seconds, run.seconds), run.value), calls + 1
+    return record
 
 
 def fresh(problem: fs.Problem) -> fs.Problem:
