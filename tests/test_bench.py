@@ -16,6 +16,7 @@ from bench.ratios.figure import Figure
 from bench.ratios.runner import BENCHMARKS
 from bench.solves import SOLVES
 from fastsifb import problems, solve_lcp
+from fastsifb.kernels import codes
 
 # About 1.5 times the counts that `track_evaluations` reports: room for another processor's rounding.
 CEILINGS = {
@@ -75,7 +76,7 @@ def test_the_plain_projection_onto_simplices():
 def test_a_kernel_that_did_not_run_fails_its_check():
     case = KERNELS["matrix_product"](10)
     with pytest.raises(WrongAnswer):
-        case.check(0)
+        case.check(codes.OK)
     case.check(case.run())
 
 
