@@ -21,6 +21,7 @@ from fastsifb.kernels.struct import WORD, Struct, struct
 
 # A helper spins this long for the next task before it gives its core back.
 _SPIN_NANOSECONDS = 500_000
+_NAP_SECONDS = 2e-4
 
 
 @struct
@@ -30,6 +31,7 @@ class Team(Struct):
     unclaimed: int
     unfinished: int
     busy: int
+    rounds: int  # of tasks so far
     dismissed: int
 
 
@@ -74,6 +76,7 @@ def share(team: Team | None, task: int, payload: int, count: int) -> None:
             call(task, payload, index)
         return
     team.busy, team.task, team.payload, team.unfinished = 1, task, payload, count
+    team.rounds += 1
     _atomic("xchg", address_of(team, "unclaimed"), count)
     _take_tasks(team)
     while _peek(address_of(team, "unfinished")) > 0:
@@ -96,9 +99,13 @@ def assemble(threads: int) -> Iterator[Team]:
     team, serve = Team(), _serve.run
 
     def help_out() -> None:
+        seen = -1
         while not team.dismissed:
-            serve(team)
-            time.sleep(0 if team.dismissed else 2e-4)
+            if team.rounds == seen:  # leave the core to BLAS, or to whatever the solve is doing instead
+                time.sleep(_NAP_SECONDS)
+            else:
+                serve(team)
+                seen = team.rounds
 
     helpers = [threading.Thread(target=help_out, name="fastsifb", daemon=True) for _ in range(threads - 1)]
     try:

@@ -14,9 +14,9 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import LINEAR_ALGEBRA, enter, leave
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.vector import add_scaled, combine, copy, dot, fill, is_finite, max_distance, scale
+from fastsifb.kernels.vector import add_scaled, combine, copy, dot, is_finite, max_distance, scale
 from fastsifb.methods.run import COLD, GOING, WARM, Run, Stepper, may_leap, note, unsettled
-from fastsifb.methods.step_search import Steps, new_steps
+from fastsifb.methods.step_search import Steps, new_steps, reset_steps
 from fastsifb.methods.system import (
     Component,
     Trial,
@@ -193,7 +193,8 @@ def _accelerated_sweep(state: Adaptive, anderson: Anderson, run: Run) -> int:
     state.length, state.since = state.length + 1, state.since + 1
     if state.length == 1:
         state.first_merit = merit
-    if state.length == 1 or (merit < _CHECKPOINT * state.base_merit and may_leap(run, state.base, state.w)):
+    before = state.base_merit
+    if state.length == 1 or (merit < _CHECKPOINT * before and may_leap(run, state.base, state.w, before, before / merit)):
         copy(state.w, state.base)
         state.base_merit, state.since = merit, 0
     if state.since > _PATIENCE:
@@ -226,8 +227,7 @@ def _should_yield(state: Adaptive, run: Run) -> bool:
 @kernel
 def _begin(state: Adaptive, run: Run) -> None:
     if state.phase == COLD:
-        fill(state.steps.accepted, 1.0)
-        fill(state.steps.proposed, 1.0)
+        reset_steps(state.steps)
     anderson = state.anderson
     if state.phase == WARM and anderson and state.safe_left <= 0:
         # New data shifts the map and leaves its differences, so the last run can go on.

@@ -17,9 +17,10 @@ class Farkas:
         offsets: the right-hand sides.
         weights: the Farkas weights.
         owners: for each inequality, the component it comes from, or -1 for X.
-        points: None if the inequalities are rows and bounds of the sets. Otherwise they are cuts: row k is an
-            element of (A + B)(points[k]) for its owner, and offsets[k] is its product with that point.
-        components: the components in conflict.
+        points: None if the inequalities are rows and bounds of the sets. Otherwise they are cuts, and
+            offsets[k] is the product of row k with points[k].
+        uses_operators: if true, row k is an element of (A + B)(points[k]) for its owner, which holds every
+            solution because A is monotone. If false, and for X, it is a normal of the owner's set there.
     """
 
     normals: Any
@@ -27,9 +28,11 @@ class Farkas:
     weights: Vector
     owners: Any
     points: Any = None
+    uses_operators: bool = False
 
     @property
     def components(self) -> tuple[int, ...]:
+        """The components in conflict."""
         return tuple(sorted({int(owner) for owner in self.owners if owner >= 0}))
 
 

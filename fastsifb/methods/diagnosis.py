@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from fastsifb.methods.binding import Binding
 from fastsifb.methods.certificates import Certificate, Farkas, Violation
 from fastsifb.methods.monotonicity import Sampler
 from fastsifb.methods.problem import Problem
+from fastsifb.resolvents.base import SetValued
 
 _SUSPECTS = 20  # components examined, those of largest residual first
 _MOST_PAIRS = 200
@@ -23,10 +25,13 @@ class Diagnosis:
 
     def __init__(self, problem: Problem, binding: Binding, start: Vector) -> None:
         self._problem, self._binding, self._start = problem, binding, start
-        self._sets = infeasibility.owned_sets(binding, problem.X)
         self._samplers: dict[int, Sampler] = {}
         self._violations: dict[int, Violation] = {}
         self._tried_structure = False
+
+    @cached_property
+    def _sets(self) -> list[tuple[int, SetValued]]:
+        return infeasibility.owned_sets(self._binding, self._problem.X)
 
     def explain(self) -> Certificate | None:
         """A proof that there is no solution, or that an operator is not monotone, or None."""
@@ -73,7 +78,7 @@ class Diagnosis:
         ):
             return None
         found = infeasibility.from_cuts(problem, self._binding, self._slope)
-        return found and (self._refutation(found) or found)
+        return found and (self._refutation(found) or dataclasses.replace(found, uses_operators=True))
 
     def _sampler(self, i: int) -> Sampler:
         if i not in self._samplers:

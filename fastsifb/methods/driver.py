@@ -6,7 +6,7 @@ from fastsifb.kernels import codes
 from fastsifb.kernels.control import spend
 from fastsifb.kernels.interpreter import nanoseconds
 from fastsifb.kernels.jit import call, entry, kernel
-from fastsifb.kernels.vector import copy, distance, is_finite, max_norm
+from fastsifb.kernels.vector import copy, distance, fill, is_finite, max_norm
 from fastsifb.methods.probe import extent
 from fastsifb.methods.run import COLD, WARM, Run, Stepper
 from fastsifb.methods.system import project
@@ -16,6 +16,7 @@ BEGIN = 0
 
 # Iterates this many times larger than the start have diverged; squares of them are still finite.
 _DIVERGED = 1e70
+_STRAYED = 1e10  # a last point this many times larger than the best one is no use to anyone
 # After a point fails its judgement, the estimate must fall by this factor before the next one is judged.
 _GATE_FACTOR = 0.25
 _GRACE_NANOSECONDS = 200_000_000  # to measure the residuals once time is up
@@ -71,7 +72,7 @@ def _start(run: Run) -> int:
             copy(run.next, x)
     copy(x, run.good)
     copy(x, run.best)
-    run.reach = extent(x)
+    run.reach, run.in_X = extent(x), code == codes.OK
     return code
 
 
@@ -146,7 +147,11 @@ def _iterate(run: Run) -> int:
 def _conclude(run: Run, code: int) -> int:
     """Choose the point to return and measure it. It may prove to be a solution after all."""
     system, control = run.system, run.system.control
-    if not run.stepper.ends_at_last and code != codes.CANCELLED:
+    if not run.in_X:  # the operators may be undefined at x0
+        fill(system.residuals, np.nan)
+        return code
+    has_strayed = max_norm(system.x) > _STRAYED * extent(run.best)
+    if (has_strayed or not run.stepper.ends_at_last) and code != codes.CANCELLED:
         copy(run.best, system.x)
     elif code == codes.NONFINITE:
         copy(run.good, system.x)

@@ -12,17 +12,19 @@ from fastsifb.kernels.arrays import EPS, Integers, Matrix, Vector
 from fastsifb.kernels.cuts import cuts_workspace, new_cuts, project_onto_cuts, set_cut
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.vector import combine, copy, dot, fill, max_distance, max_norm, norm
+from fastsifb.kernels.vector import combine, copy, distance, dot, max_distance, max_norm, norm
 from fastsifb.methods.probe import extent
 from fastsifb.methods.run import GOING, Run, Stepper, note
-from fastsifb.methods.step_search import Steps, new_steps
+from fastsifb.methods.step_search import Steps, new_steps, reset_steps
 from fastsifb.methods.system import forward, project, residual_bound
 
 FROM_X, MERGED = -1, -2  # owners of cuts that are no component's
 
-# A normal with fewer correct digits than this could cut the nearest solution off.
-_WORST_TILT = 1e-5
-_CLOSE = 1e-7
+_WORST_TILT = 1e-5  # a cut with a larger error in its direction is no use
+_CLOSE = 1e-6  # relative merit from which rounding may be what stops progress
+# A point that misses a curved set by e can be sqrt(e) from the answer. So the method goes on beyond tol,
+_STRICTER = 1e3
+_LEVER = 100.0  # and this multiple of that root is taken to bound the distance
 
 
 @struct
@@ -30,6 +32,8 @@ class Nearest(Stepper):
     steps: Steps
     cuts: ActiveSet
     outer: Vector  # the projection of x0 onto the cuts
+    merit: float  # of the last point
+    reach: float  # about how far from a cut the answer may lie
     owners: Integers  # of each cut: a component, FROM_X or MERGED
     points: Matrix  # that each passes through
     lengths: Vector  # of the element of A + B that is its normal
@@ -49,18 +53,20 @@ def new_nearest(n: int, m: int, capacity: int) -> Nearest:
 
 
 @kernel
-def _add_cut(state: Nearest, owner: int, normal: Vector, point: Vector, noise: float) -> bool:
-    """Add <normal, y - point> <= 0, unless rounding errors of size `noise` make its direction doubtful."""
+def _add_cut(state: Nearest, owner: int, normal: Vector, point: Vector, noise: float) -> None:
+    """Add <normal, y - point> <= 0, moved out by what errors of size `noise` in the normal could cut off.
+
+    Solutions often fill a flat set, and two tilted cuts from opposite sides would close across it.
+    """
     system, length = state.cuts.system, norm(normal)
     if not noise < _WORST_TILT * length:
-        return False
+        return
     k = system.count
-    set_cut(state.cuts, k, normal, dot(normal, point))
+    set_cut(state.cuts, k, normal, dot(normal, point) + noise * state.reach)
     copy(point, state.points[k])
     state.owners[k], state.tilts[k] = owner, noise / length
     state.lengths[k] = length / state.steps.accepted[owner] if owner >= 0 else length
     system.duals[k], system.count = 0.0, k + 1
-    return True
 
 
 @kernel
@@ -88,6 +94,8 @@ def _make_room(state: Nearest, run: Run, needed: int) -> None:
 def _gather(state: Nearest, run: Run) -> tuple[int, float]:
     """Add the cuts at x, the projection of the outer point onto X. Returns the largest step."""
     system, x, trial = run.system, run.system.x, run.trial
+    size = norm(x) + distance(x, run.start)
+    state.reach = np.minimum(size, _LEVER * np.sqrt(size * state.merit)) if state.merit < np.inf else size
     combine(state.outer, -1.0, x, trial.g)
     merit = run.estimate = max_norm(trial.g)
     _add_cut(state, FROM_X, trial.g, x, EPS * norm(state.outer))
@@ -101,7 +109,8 @@ def _gather(state: Nearest, run: Run) -> tuple[int, float]:
         merit = np.maximum(merit, trial.length)
         run.estimate = np.maximum(run.estimate, residual_bound(trial.length, state.steps.accepted[i]))
         if trial.depth > 0.0:
-            _add_cut(state, i, trial.g, trial.J, EPS * (norm(x) + norm(trial.y)))
+            stiffness = 1.0 + state.steps.accepted[i] * state.steps.slopes[i]
+            _add_cut(state, i, trial.g, trial.J, EPS * (stiffness * norm(x) + norm(trial.y)))
     return codes.OK, merit
 
 
@@ -110,15 +119,16 @@ def _step(state: Nearest, run: Run) -> int:
     system, cuts = run.system, state.cuts
     if state.phase != GOING:
         state.phase, cuts.system.count, cuts.size, cuts.reseed = GOING, 0, 0, 0
-        fill(state.steps.accepted, 1.0)
-        fill(state.steps.proposed, 1.0)
+        reset_steps(state.steps)
         copy(run.start, state.outer)
+        state.merit = np.inf
     if cuts.system.count + len(system.components) + 1 > len(state.points):
         _make_room(state, run, len(system.components) + 1)
     code, merit = _gather(state, run)
     if code != codes.OK:
         return code
     note(run, system.x, merit)
+    state.merit, run.estimate = merit, np.maximum(run.estimate, _STRICTER * merit)
     copy(system.x, run.next)
     if run.estimate <= run.gate:
         run.idle = 1

@@ -19,7 +19,7 @@ from fastsifb.methods.system import forward, project, residual_bound
 NEWTON_VECTORS = 11
 
 _SIGMA = 0.9
-_BOLD_SHIFT = 1e-8  # small enough not to slow Newton down, large enough for a singular Jacobian to factor
+_BOLD_SHIFT = 1e-10  # small enough not to slow Newton down, large enough for a singular Jacobian to factor
 _CAUTIOUS_SHIFT = 1e-3
 _MISSES = 4  # active-set steps often raise |psi| a few times before they end it
 _FAILURES_PER_TURN = 3
@@ -120,7 +120,7 @@ def _rescale(newton: Newton, run: Run) -> int:
 def _move_center(newton: Newton, run: Run, length: float) -> bool:
     """Take the safeguarded step if J is accurate enough, or leap to J if it halves the best residual."""
     at, center = newton.at, newton.center
-    if length <= 0.5 * newton.level and may_leap(run, center, at.J):
+    if length <= 0.5 * newton.level and may_leap(run, center, at.J, newton.level, 1.0):
         copy(at.J, center)
     elif at.size <= _SIGMA * newton.shift * distance(at.J, center):
         add_scaled(center, -1.0 / newton.shift, run.trial.g)

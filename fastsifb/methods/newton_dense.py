@@ -46,7 +46,7 @@ def new_dense_newton(run: Run, is_affine: bool, slope_size: tuple[int, int] | No
         prepare(newton, n, is_affine, least_shift=10 * DIFFERENCE)
     else:
         newton.direct, newton.slope = _from_jacobians.address, new_slope(n, *slope_size)
-        prepare(newton, n, is_affine, least_shift=1e-12)
+        prepare(newton, n, is_affine, least_shift=1e-13)
     return newton
 
 

@@ -9,7 +9,7 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import Halted
 from fastsifb.kernels.jit import kernel
 from fastsifb.kernels.struct import Struct, struct
-from fastsifb.kernels.vector import copy, distance, max_distance
+from fastsifb.kernels.vector import copy, distance, max_distance, norm
 from fastsifb.methods.probe import extent
 from fastsifb.methods.system import System, Trial
 from fastsifb.methods.verdict import Judge
@@ -23,6 +23,7 @@ HOPELESS = 6000
 _PROGRESS = 0.9
 # Leap k may be this many times the size of the start, over k^1.1: summable, yet no brake on a sane step.
 _LEAP_ALLOWANCE = 1e9
+_LEAP_REACH = 10.0
 
 
 @struct
@@ -76,7 +77,8 @@ class Run(Struct):
     anchor_merit: float
     condition: float  # distance moved for each unit of merit shed
     leaps: int
-    reach: float
+    reach: float  # the size of the start
+    in_X: int  # the start could be projected
 
 
 def expose(run: Run, function: Callable[[], int]) -> int:
@@ -119,8 +121,13 @@ def unsettled(run: Run, point: Vector, merit: float) -> float:
 
 
 @kernel
-def may_leap(run: Run, origin: Vector, point: Vector) -> bool:
-    """Whether a move that no cut justifies is short enough that all such moves have a finite sum."""
-    allowed = distance(origin, point) <= _LEAP_ALLOWANCE * run.reach / (run.leaps + 1.0) ** 1.1
+def may_leap(run: Run, origin: Vector, point: Vector, merit: float, gain: float) -> bool:
+    """Whether to make a move that no cut justifies, from a point of this merit to one `gain` times better.
+
+    All such moves together must have a finite length. And since a bounded B, such as a norm's subdifferential,
+    has a small residual absurdly far away too, a long one must gain in proportion.
+    """
+    summable = _LEAP_ALLOWANCE * run.reach / (run.leaps + 1.0) ** 1.1
+    allowed = distance(origin, point) <= np.minimum(summable, _LEAP_REACH * gain * (norm(origin) + merit))
     run.leaps += allowed
     return allowed

@@ -92,7 +92,7 @@ class Session:
         self.control.team = self.control.stopwatch = None
 
     def _carry_on(self, code: int, observer: Observer | None, started: int) -> Result:
-        diagnosis: Diagnosis | None = None
+        diagnosis = Diagnosis(self.problem, self.binding, self.run.start)
         certificate: Certificate | None = None
         while (code := self.control.resolve(code)) in (codes.PAUSED, codes.SWITCH, codes.STAGNANT):
             if code == codes.PAUSED:
@@ -100,23 +100,21 @@ class Session:
             elif code == codes.SWITCH:
                 self._extend()
             else:
-                diagnosis = diagnosis or self._diagnosis()
-                code, certificate = self._after_stagnation(diagnosis.explain())
+                code, certificate = self._after_stagnation(diagnosis)
             self.run.order = code
             code = self.engine.advance(self.run)
         if code == codes.SOLVED:
             return self._solved(started)
         if code == codes.BAD_START:
             raise ValueError("x0 contains NaN or infinity")
-        is_unexplained = code in (codes.STALLED, codes.EMPTY, codes.INEXACT) or (
-            diagnosis and code == codes.MAX_ITER
-        )
-        if certificate is None and is_unexplained:
-            certificate = (diagnosis or self._diagnosis()).explain()
+        is_stuck = code in (codes.STALLED, codes.EMPTY, codes.INEXACT)
+        if certificate is None and (is_stuck or (code == codes.MAX_ITER and self._has_run_long())):
+            certificate = diagnosis.explain()
         return self._unsolved(code, certificate, started)
 
-    def _diagnosis(self) -> Diagnosis:
-        return Diagnosis(self.problem, self.binding, self.run.start)
+    def _has_run_long(self) -> bool:
+        """Whether a search for the cause, whose cost grows as n^3, would add little to the iterations so far."""
+        return self.system.nit >= max(_UNPROMISING, 20 * self.binding.n)
 
     def _extend(self) -> None:
         before = perf_counter_ns()
@@ -124,13 +122,13 @@ class Session:
         if self.control.deadline:  # this may have compiled a method, which the time limit does not cover
             self.control.deadline += perf_counter_ns() - before
 
-    def _after_stagnation(self, certificate: Certificate | None) -> tuple[int, Certificate | None]:
+    def _after_stagnation(self, diagnosis: Diagnosis) -> tuple[int, Certificate | None]:
         """Whether to go on (OK) or to end (STALLED), and on what evidence."""
-        stale = self.system.nit - self.run.improved_at
+        stale, crawls = self.system.nit - self.run.improved_at, self.settings.method in PRINTED
+        certificate = None if crawls and not self._has_run_long() else diagnosis.explain()
         if certificate is not None and (stale >= _UNPROMISING or not isinstance(certificate, Violation)):
             return codes.STALLED, certificate
-        gives_up = stale >= HOPELESS and self.settings.method not in PRINTED
-        return codes.STALLED if gives_up else codes.OK, None
+        return codes.STALLED if stale >= HOPELESS and not crawls else codes.OK, None
 
     def _method(self) -> str:
         return method_used(self.settings.method, self.system)

@@ -11,16 +11,19 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import LINE_SEARCH, enter, leave
 from fastsifb.kernels.jit import entry, kernel
 from fastsifb.kernels.struct import Struct, struct
-from fastsifb.kernels.vector import add_scaled, copy, dot, max_norm, norm, scale
-from fastsifb.methods.probe import extent
+from fastsifb.kernels.vector import add_scaled, copy, dot, fill, max_norm, norm, scale
+from fastsifb.methods.probe import extent, steepness
 from fastsifb.methods.system import Component, Trial, backward, evaluate, has_operator
 
 _ACCEPTED = 0.9
 _AIM = 0.7  # the ratio that a new beta aims at, leaving room for the next point
-_ROOMY = 1e-3  # below this ratio beta is raised at once, so it is never far too small
+_FLAT = 1e-2  # below this ratio, A's slope in other directions is measured before beta grows,
+_ROOMY = 1e-3  # and below this one beta is raised at once, so that it is never far too small
+# The most beta * slope. Along a null direction the ratio sets no limit, but beta magnifies A's rounding errors.
+_STIFFEST = 1e3
+_LEAST_SLOPE = 1e-200
 # A step longer than this many times the size of x would leave J few correct digits.
 _LONGEST = 1e6
-_LARGEST_BETA = 1e200
 _TRIES = 200  # each changes beta by up to a hundredfold, which spans the floating-point range
 
 
@@ -29,11 +32,19 @@ class Steps(Struct):
     search: int  # address of `_search`
     accepted: Vector  # each component's last beta,
     proposed: Vector  # and where its next search starts
+    slopes: Vector  # of each A where last measured, or zero
 
 
 def new_steps(m: int) -> Steps:
-    accepted, proposed = np.empty((2, m))
-    return Steps(search=_search.address, accepted=accepted, proposed=proposed)
+    accepted, proposed, slopes = np.empty((3, m))
+    return Steps(search=_search.address, accepted=accepted, proposed=proposed, slopes=slopes)
+
+
+@kernel
+def reset_steps(steps: Steps) -> None:
+    fill(steps.accepted, 1.0)
+    fill(steps.proposed, 1.0)
+    fill(steps.slopes, 0.0)
 
 
 @kernel
@@ -52,17 +63,24 @@ def _try(c: Component, x: Vector, beta: float, trial: Trial) -> tuple[int, float
 
 
 @kernel
-def _room(c: Component, x: Vector, beta: float, trial: Trial) -> float:
-    """The factor by which beta may grow."""
-    if not has_operator(c) and c.is_set:
-        return 1.0
+def _room(beta: float, slope: float, x: Vector, trial: Trial) -> float:
+    """The factor by which beta may grow, given the slope of A in a typical direction."""
     reach = np.maximum(beta * max_norm(trial.a), trial.length)
-    return np.minimum(_LONGEST * extent(x) / reach, _LARGEST_BETA / beta)
+    return np.minimum(_LONGEST * extent(x) / reach, _STIFFEST / (beta * np.maximum(slope, _LEAST_SLOPE)))
+
+
+@kernel
+def _accept(steps: Steps, i: int, beta: float, growth: float, trial: Trial) -> None:
+    steps.accepted[i], steps.proposed[i] = beta, beta * growth
+    copy(trial.d, trial.g)
+    add_scaled(trial.g, 1.0, trial.b)
+    trial.depth = dot(trial.g, trial.d)
 
 
 @kernel
 def _settle(steps: Steps, i: int, c: Component, x: Vector, trial: Trial) -> int:
-    beta, may_grow, shorter, hit_nonfinite = steps.proposed[i], True, 0.0, False
+    beta, shorter = steps.proposed[i], 0.0
+    may_grow, probed, hit_nonfinite = has_operator(c) or not c.is_set, not has_operator(c), False
     for _ in range(_TRIES):
         code, ratio = _try(c, x, beta, trial)
         if code != codes.OK or trial.length == 0.0:
@@ -70,20 +88,22 @@ def _settle(steps: Steps, i: int, c: Component, x: Vector, trial: Trial) -> int:
         if ratio > _ACCEPTED:
             may_grow, hit_nonfinite = False, hit_nonfinite or ratio == np.inf
             beta *= 0.2 if ratio == np.inf else np.maximum(0.01, np.minimum(_AIM / ratio, _AIM))
-            continue
-        if hit_nonfinite and trial.length < 1e-14 * max_norm(x):  # x is at the edge of where A is finite
+        elif hit_nonfinite and trial.length < 1e-14 * max_norm(x):  # x is at the edge of where A is finite
             return codes.NONFINITE
-        room = _room(c, x, beta, trial) if ratio < _AIM else 1.0
-        lengthens = beta < 1.0 or trial.length > 2.0 * shorter
-        if ratio < _ROOMY and may_grow and lengthens and room >= 100.0:
+        elif not may_grow or ratio >= _AIM or (beta >= 1.0 and trial.length <= 2.0 * shorter):
+            _accept(steps, i, beta, 1.0, trial)
+            return code
+        elif ratio < _FLAT and not probed:
+            code, steps.slopes[i] = steepness(c, trial)
+            if code != codes.OK:
+                return code
+            probed = True
+        elif ratio < _ROOMY and _room(beta, steps.slopes[i], x, trial) >= 100.0:
             beta, shorter = 100.0 * beta, trial.length
-            continue
-        growth = np.minimum(np.minimum(10.0 if ratio < 0.01 else 1.5, _AIM / ratio), room)
-        steps.accepted[i], steps.proposed[i] = beta, beta * growth if lengthens and growth > 1.0 else beta
-        copy(trial.d, trial.g)
-        add_scaled(trial.g, 1.0, trial.b)
-        trial.depth = dot(trial.g, trial.d)
-        return code
+        else:
+            wanted = np.minimum(10.0 if ratio < _FLAT else 1.5, _AIM / ratio)
+            _accept(steps, i, beta, np.minimum(wanted, _room(beta, steps.slopes[i] * probed, x, trial)), trial)
+            return code
     return codes.NONFINITE if hit_nonfinite else codes.STALLED
 
 

@@ -35,8 +35,9 @@ MEASURE, STRICT, TO_THE_FLOOR = range(3)
 FLOOR = 2.0**-40
 # One perturbation can miss a direction by chance, about once in a thousand; four do not.
 _PATTERNS = 4
-# The floor rises with x. It excuses no residual above this share of the data, or divergence would pass.
-_FLOOR_CAP = 1e-6
+# The floor rises with x. It excuses no residual above this share of the data, or an iterate that has run
+# far away would pass. Tolerances that rise with x alone rise by at most the margin.
+_FLOOR_CAP, _MARGIN = 1e-10, 100.0
 
 
 @struct
@@ -56,16 +57,18 @@ def new_judge(trial: Trial, tol: float) -> Judge:
 
 
 @kernel
-def _size_of_data(judge: Judge, c: Component, x: Vector) -> float:
-    """The size of the numbers in the problem, seen from halfway to the origin so that x cannot inflate it."""
-    trial = judge.trial
-    size = np.maximum(np.maximum(judge.start, max_norm(trial.a)), judge.slope * np.minimum(1.0, max_norm(x)))
-    half = trial.y
+def _size_of_data(judge: Judge, c: Component, x: Vector) -> tuple[float, float]:
+    """The size of A's values and of the problem's lengths, seen from halfway to the origin.
+
+    An iterate that runs away along a null direction inflates neither. Overwrites y, g and b.
+    """
+    trial, half = judge.trial, judge.trial.y
+    values, lengths = max_norm(trial.a), judge.start
     for j in range(len(x)):
         half[j] = 0.5 * x[j]
     if resolve(c, half, trial.g, 1.0) == codes.OK and evaluate(c, trial.g, trial.b, trial) == codes.OK:
-        size = np.maximum(size, np.maximum(max_norm(trial.b), max_distance(half, trial.g)))
-    return size
+        return np.maximum(values, max_norm(trial.b)), np.maximum(lengths, max_distance(half, trial.g))
+    return values, lengths
 
 
 @entry
@@ -87,7 +90,9 @@ def _under_floor(judge: Judge, c: Component, x: Vector) -> int:
     for j in range(len(x)):
         if not abs(trial.d[j]) <= floor[j]:
             return codes.OK
-    return codes.SOLVED if trial.length <= _FLOOR_CAP * _size_of_data(judge, c, x) else codes.OK
+    values, lengths = _size_of_data(judge, c, x)
+    size = np.maximum(np.maximum(values, lengths), judge.slope * np.minimum(1.0, max_norm(x)))
+    return codes.SOLVED if trial.length <= np.maximum(_MARGIN * judge.tol, _FLOOR_CAP * size) else codes.OK
 
 
 @kernel
@@ -101,16 +106,22 @@ def _keep_normal(system: System, c: Component, beta: float, trial: Trial) -> Non
 @kernel
 def _in_own_units(judge: Judge, system: System, c: Component, x: Vector, beta: float) -> int:
     """SOLVED if the step that is 1 in the units of A barely moves x."""
-    allowed = np.maximum(judge.tol, FLOOR) * extent(x)
+    tol = np.maximum(judge.tol, FLOOR)
     code = backward(c, x, beta, judge.trial)
-    if code == codes.OK and judge.trial.length > allowed:
+    if code == codes.OK and judge.trial.length > tol * extent(x):
         code, slope = steepness_toward_J(c, judge.trial)
         if code != codes.OK or slope * beta <= 1.0:
             return code
         beta = 1.0 / slope
         code = backward(c, x, beta, judge.trial)
     _keep_normal(system, c, beta, judge.trial)
-    return codes.SOLVED if code == codes.OK and judge.trial.length <= allowed else code
+    step = judge.trial.length
+    if code != codes.OK or step > tol * extent(x):
+        return code
+    if step <= _MARGIN * tol:
+        return codes.SOLVED
+    values, lengths = _size_of_data(judge, c, x)  # x is large; the data must be too
+    return codes.SOLVED if step <= _MARGIN * tol * np.maximum(beta * values, lengths) else codes.OK
 
 
 @kernel
@@ -148,7 +159,10 @@ def _judge_component(judge: Judge, system: System, c: Component, strictness: int
     code = forward_backward(c, x, 1.0, trial)
     if code != codes.OK:
         return code, np.nan
-    residual = np.maximum(violation, max_distance(x, trial.J))
+    residual = max_distance(x, trial.J)
+    if trial.length > np.maximum(2.0 * residual, judge.tol):  # x is so large that it swallows the step
+        residual = trial.length
+    residual = np.maximum(violation, residual)
     _keep_normal(system, c, 1.0, trial)
     return codes.OK if strictness == MEASURE else _judge_residual(judge, system, c, x, strictness), residual
 
