@@ -217,7 +217,7 @@ def test_each_function_is_evaluated_only_in_its_own_set_or_in_X(radius, method):
 
     result = fs.solve(fs.Problem(map(pull_within, centers), X), [9.0, -9.0], method=method)
     assert result.success == (radius == 1.0)
-    assert max(outside) <= 1e-12
+    assert max(outside, default=0.0) <= 1e-12
 
 
 def test_a_value_that_is_not_finite_at_a_trial_point_shortens_the_step(method):

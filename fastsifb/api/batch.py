@@ -52,7 +52,8 @@ def solve_batch(
 
 
 def _as_tasks(problems: Any, x0: Any) -> list[Task]:
-    is_list = isinstance(x0, list | tuple) and any(start is None or np.ndim(start) for start in x0[:1])
+    x0 = list(x0) if isinstance(x0, Iterator) else x0
+    is_list = isinstance(x0, list | tuple) and all(start is None or np.ndim(start) for start in x0[:1])
     starts = list(x0) if is_list else list(np.asarray(x0)) if np.ndim(x0) == 2 else None
     if isinstance(problems, Problem):
         return [(problems, start) for start in ([x0] if starts is None else starts)]

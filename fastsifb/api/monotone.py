@@ -47,4 +47,8 @@ def check_monotone(A: Any, x0: Any = None, C: Any = None, *, rng: Any = 0) -> Mo
     violation = sampler.search([x0] * _ROUNDS, np.random.default_rng(rng))
     if violation is not None:
         return Monotonicity(violation, messages.not_monotone(violation))
-    return Monotonicity(None, f"no violation of monotonicity in {sampler.evaluations} evaluations")
+    if sampler.pairs == 0:
+        raise ValueError(
+            "A was not finite at any two distinct points near x0; give an x0 and a C inside its domain"
+        )
+    return Monotonicity(None, f"no violation of monotonicity among {sampler.pairs} pairs of points")

@@ -31,7 +31,7 @@ def _as_order(order: Any) -> tuple[int, ...]:
 
 
 def _as_max_time(value: Any) -> float | None:
-    if value == math.inf:
+    if isinstance(value, float) and value == math.inf:
         return None
     return min(as_number(value, "max_time", 0.0), _LONGEST_TIME)
 
@@ -85,7 +85,8 @@ def check_options(options: dict[str, Any]) -> tuple[Settings, Supervision]:
         ):
             continue
         if name not in _OPTIONS:
-            raise TypeError(f"unknown option {name!r}{_suggestion(name, ('method', *_OPTIONS))}")
+            hint = f"; give it as Operator(f, {name}=...)" if name in ("jac", "args", "inplace") else ""
+            raise TypeError(f"unknown option {name!r}{hint or _suggestion(name, ('method', *_OPTIONS))}")
         check, methods = _OPTIONS[name]
         if method not in methods:
             raise ValueError(

@@ -10,7 +10,6 @@ import numpy as np
 from fastsifb.api.compiled import Handle, Prepared, new_prepared
 from fastsifb.api.options import check_method_fits, check_options, check_problem, check_size, check_start
 from fastsifb.api.solve import solve_from
-from fastsifb.api.updates import changed_problem, own_offsets, sole_affine
 from fastsifb.inputs import as_count, as_vector
 from fastsifb.kernels.arrays import Vector
 from fastsifb.methods.binding import Binding
@@ -20,6 +19,7 @@ from fastsifb.methods.problem import Problem
 from fastsifb.methods.result import Result
 from fastsifb.methods.session import Session
 from fastsifb.methods.status import Status
+from fastsifb.methods.updates import changed_problem, own_offsets, sole_affine
 
 _BUSY = "this Solver is already solving; use one Solver for each thread, and `solve` inside callbacks"
 _FLOAT = np.dtype(np.float64)

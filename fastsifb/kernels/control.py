@@ -2,6 +2,7 @@
 
 import ctypes
 import time
+from collections.abc import Callable
 
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Integers
@@ -36,6 +37,18 @@ class Halted(Exception):
 
     def __init__(self, code: int) -> None:
         self.code = code
+
+
+def as_callback(function: Callable[[], int]) -> Callable[[], int]:
+    """The function, for `call_python`, with `Halted` turned back into its code."""
+
+    def callback() -> int:
+        try:
+            return function()
+        except Halted as halted:
+            return halted.code
+
+    return callback
 
 
 @struct
@@ -78,10 +91,7 @@ class Control(Struct):
         if self.error_type:
             error = self.error_type, self.error_value, self.error_traceback
             self.error_type = 0
-            try:
-                _restore_error(*error)
-            except Halted as halted:
-                return halted.code
+            _restore_error(*error)
         if code == codes.FAULT:
             raise RuntimeError("a compiled kernel raised an exception, which Numba has printed")
         return code

@@ -10,8 +10,10 @@ from fastsifb.lifted.scaling import equilibrate
 
 # Relative to the sum of the magnitudes of its terms, a sum counts as zero below the first and as
 # negative beyond the second. The distance between the two keeps rounding from proving anything.
-_ZERO = 1e-12
+_ZERO = 2e-14
 _NEGATIVE = 1e-9
+# HiGHS cannot be interrupted, so callers give it no longer than Ctrl-C may take.
+LP_SECONDS = 0.4
 # Entries of a computed ray below these shares of its largest are tried as noise, in turn.
 _NOISE_LEVELS = (0.0, 1e-13, 1e-9)
 _CLEANING_STEPS = 500

@@ -14,13 +14,11 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import LINEAR_ALGEBRA, enter, leave
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.vector import add_scaled, combine, copy, dot, is_finite, max_distance, scale
+from fastsifb.kernels.vector import combine, copy, dot, is_finite
 from fastsifb.methods.run import COLD, GOING, WARM, Run, Stepper, may_leap, note, unsettled
-from fastsifb.methods.step_search import Steps, new_steps, reset_steps
+from fastsifb.methods.step_search import Steps, forward_or_retreat, new_steps, reset_steps
 from fastsifb.methods.system import (
     Component,
-    Trial,
-    forward,
     forward_backward,
     has_operator,
     project,
@@ -34,7 +32,6 @@ _CHECKPOINT = 0.9  # the fall in merit that makes a point a checkpoint
 _PATIENCE = 20  # sweeps that a run may go without one
 _BLOWN = 1e3  # a run also ends when its merit rises this much
 _PAID = 0.1  # a run that lowers the merit this much has paid
-_RETREATS = 40
 
 
 @struct
@@ -83,22 +80,9 @@ def _relax_rows(state: Adaptive, run: Run, c: Component) -> int:
 
 
 @kernel
-def _forward_or_retreat(c: Component, x: Vector, origin: Vector, trial: Trial) -> int:
-    """Where A is not finite, shorten the step that led from `origin` to x."""
-    code = forward(c, x, trial)
-    for _ in range(_RETREATS):
-        if code != codes.NONFINITE or max_distance(x, origin) == 0.0:
-            break
-        add_scaled(x, 1.0, origin)
-        scale(x, 0.5)
-        code = forward(c, x, trial)
-    return code
-
-
-@kernel
 def _safe_step(state: Adaptive, run: Run, i: int) -> int:
     c, x, trial = run.system.components[i], run.next, run.trial
-    code = _forward_or_retreat(c, x, state.base, trial)
+    code = forward_or_retreat(c, x, state.base, trial)
     if code == codes.OK and i == 0:
         copy(x, state.base)
     if code == codes.OK:
@@ -194,10 +178,12 @@ def _accelerated_sweep(state: Adaptive, anderson: Anderson, run: Run) -> int:
     if state.length == 1:
         state.first_merit = merit
     before = state.base_merit
-    if state.length == 1 or (merit < _CHECKPOINT * before and may_leap(run, state.base, state.w, before, before / merit)):
+    if state.length == 1 or (
+        merit < _CHECKPOINT * before and may_leap(run, state.base, state.w, before, before / merit)
+    ):
         copy(state.w, state.base)
         state.base_merit, state.since = merit, 0
-    if state.since > _PATIENCE:
+    if state.since > _PATIENCE << state.unpaid:  # a skew operator gains nothing until the memory has filled
         return _end_run(state, run)
     _report(state, run, state.w if state.projects else run.next)
     previous = enter(run.system.control, LINEAR_ALGEBRA)

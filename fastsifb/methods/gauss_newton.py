@@ -85,7 +85,11 @@ def _try_steps(state: GaussNewton, run: Run) -> int:
             code = project(system, run.trial.y, run.next)
         if code == codes.OK:
             code, merit = _measure(state, run, run.next)
-        if code == codes.OK and merit < state.merit and may_leap(run, x, run.next, state.merit, state.merit / merit):
+        if (
+            code == codes.OK
+            and merit < state.merit
+            and may_leap(run, x, run.next, state.merit, state.merit / merit)
+        ):
             state.slow = 0 if merit < 0.9 * state.merit else state.slow + 1
             state.merit, state.damping = merit, np.maximum(0.03 * state.damping, _LEAST_DAMPING)
             return code

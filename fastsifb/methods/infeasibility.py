@@ -8,7 +8,7 @@ import scipy.sparse
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import EPS
 from fastsifb.lifted.constraints import Constraints
-from fastsifb.lifted.farkas import empty_weights, escape_direction, one_sided
+from fastsifb.lifted.farkas import LP_SECONDS, empty_weights, escape_direction, one_sided
 from fastsifb.methods.binding import Binding
 from fastsifb.methods.certificates import Direction, Farkas
 from fastsifb.methods.engine import Engine
@@ -20,8 +20,6 @@ from fastsifb.resolvents.base import SetValued
 from fastsifb.resolvents.box import Box
 from fastsifb.resolvents.intersection import Intersection
 
-# HiGHS cannot be interrupted, so it gets no longer than Ctrl-C may take.
-_LP_SECONDS = 0.4
 _MOST_DENSE = 2000  # variables for which a Jacobian in factors is multiplied out
 # Cuts with rounding errors rule out solutions only so far. This many times the size of their points is proof.
 _RADIUS = 1e7
@@ -47,7 +45,7 @@ def from_rows(sets: list[tuple[int, SetValued]], n: int) -> Farkas | None:
     blocks = [one_sided(rows) for _, rows in listed]
     G = scipy.sparse.csr_array(scipy.sparse.vstack([block[0] for block in blocks]))
     h = np.concatenate([block[1] for block in blocks])
-    weights = empty_weights(G, h, _LP_SECONDS)
+    weights = empty_weights(G, h, LP_SECONDS)
     if weights is None:
         return None
     used = np.flatnonzero(weights)
@@ -71,7 +69,7 @@ def from_direction(binding: Binding, i: int) -> Direction | None:
     if constraints is None or ((jacobian.factors or not jacobian.explicit) and n > _MOST_DENSE):
         return None
     G, h, _ = one_sided(constraints)
-    found = escape_direction(jacobian.sparse(), A(origin), G, h, _LP_SECONDS)
+    found = escape_direction(jacobian.sparse(), A(origin), G, h, LP_SECONDS)
     return None if found is None else Direction(found[0], _like(G, [constraints]), h, found[1], (i,))
 
 
@@ -110,9 +108,9 @@ def _checked_cuts(state: Nearest, slope_of: Callable[[int], float]) -> Farkas | 
     weights, units = system.duals[used] / system.duals[used].sum(), system.rows.dense[used]
     sizes = np.linalg.norm(points, axis=1)
     tilts = state.tilts[used] + EPS * np.array([slope_of(i) for i in owners]) * sizes / lengths
-    error = np.linalg.norm(weights @ units) + 4 * weights @ tilts
+    imbalance, noise = np.linalg.norm(weights @ units), 16 * EPS + 4 * weights @ tilts
     gap = -weights @ np.einsum("ij,ij->i", units, points)
-    if not gap > _RADIUS * error * (weights @ sizes):
+    if imbalance > noise or not gap > _RADIUS * noise * (weights @ sizes):
         return None
     normals = units * lengths[:, None]
     return Farkas(normals, np.einsum("ij,ij->i", normals, points), weights / lengths, owners, points)

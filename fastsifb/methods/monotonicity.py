@@ -24,7 +24,7 @@ class Sampler:
 
     def __init__(self, A: SingleValued, into_domain: Map, poll: Callable[[], None] = lambda: None) -> None:
         self._A, self._into_domain, self._poll = A, into_domain, poll
-        self.evaluations = 0
+        self.evaluations = self.pairs = 0  # the latter counts those with finite values
         self.slope = 0.0  # the steepest secant seen
 
     def _value(self, x: Vector) -> Vector:
@@ -48,6 +48,7 @@ class Sampler:
                 self.slope = max(self.slope, float(rise / run))
                 size = np.linalg.norm(at_x) + np.linalg.norm(at_y)
                 seen.append((float((at_x - at_y) @ (x - y)), run, size, x, y))
+        self.pairs += len(seen)
         worst, clearest, rises = None, 1.0, False
         for product, run, size, x, y in seen:
             noise = run * (

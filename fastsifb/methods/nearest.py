@@ -15,8 +15,8 @@ from fastsifb.kernels.struct import struct
 from fastsifb.kernels.vector import combine, copy, distance, dot, max_distance, max_norm, norm
 from fastsifb.methods.probe import extent
 from fastsifb.methods.run import GOING, Run, Stepper, note
-from fastsifb.methods.step_search import Steps, new_steps, reset_steps
-from fastsifb.methods.system import forward, project, residual_bound
+from fastsifb.methods.step_search import Steps, forward_or_retreat, new_steps, reset_steps
+from fastsifb.methods.system import project, residual_bound
 
 FROM_X, MERGED = -1, -2  # owners of cuts that are no component's
 
@@ -101,7 +101,7 @@ def _gather(state: Nearest, run: Run) -> tuple[int, float]:
     _add_cut(state, FROM_X, trial.g, x, EPS * norm(state.outer))
     for i in range(len(system.components)):
         c = system.components[i]
-        code = forward(c, x, trial)
+        code = forward_or_retreat(c, x, run.good, trial)
         if code == codes.OK:
             code = call(state.steps.search, state.steps, i, c, x, trial)
         if code != codes.OK:

@@ -1,5 +1,7 @@
 """Watches a solve from Python after each iteration: the callback, the history and the log."""
 
+import copy
+import functools
 import time
 
 import numpy as np
@@ -12,6 +14,7 @@ from fastsifb.methods.reports import History
 from fastsifb.methods.result import Result
 from fastsifb.methods.settings import Settings, Supervision
 from fastsifb.methods.system import System, new_trial
+from fastsifb.methods.updates import own_offsets
 from fastsifb.methods.verdict import Measurement, measure, new_judge
 
 _QUIET_SECONDS = 2.0  # the longest the log says nothing
@@ -29,6 +32,7 @@ class Observer:
             settings,
             supervision,
         )
+        self._problem = own_offsets(problem)  # a Solver may change q before a kept result is read
         self._started = self._logged_at = time.perf_counter()
         self._next_log = self._seen = 0
         self._rows: list[tuple[int, int, float, Vector]] = []
@@ -58,7 +62,10 @@ class Observer:
         system, supervision, now = self._system, self._supervision, time.perf_counter()
         self._seen = system.nit
         current = Result(system.x.copy(), None, messages.RUNNING, method, system)
-        current.time, current._measure = now - self._started, self._residuals
+        current.time, current._measure = (
+            now - self._started,
+            functools.partial(self._residuals, system.x.copy()),
+        )
         if supervision.history:
             self._record(current)
         if supervision.verbose and (system.nit >= self._next_log or now > self._logged_at + _QUIET_SECONDS):
@@ -90,7 +97,9 @@ class Observer:
 
     def finish(self, result: Result) -> None:
         if result.nit > self._seen and result.success:  # the last iteration ended the solve
-            self._call_back(result)
+            last = copy.copy(result)
+            last.x, last.residuals = result.x.copy(), result.residuals.copy()
+            self._call_back(last)
         self._running = False
         if self._supervision.history:
             self._record(result)

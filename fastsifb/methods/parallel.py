@@ -11,6 +11,7 @@ import numpy as np
 from fastsifb.kernels import codes
 from fastsifb.kernels.active_set import ActiveSet
 from fastsifb.kernels.arrays import Integers, Vector
+from fastsifb.kernels.control import WORK_PER_LOOK, spend
 from fastsifb.kernels.cuts import clear_cut, new_cuts, project_onto_new_cuts, set_cut
 from fastsifb.kernels.jit import call, entry
 from fastsifb.kernels.struct import Table, struct
@@ -47,9 +48,12 @@ def new_parallel(run: Run, settings: Settings, m: int, lanes: int) -> Parallel:
 
 @entry
 def _search_lane(state: Parallel, lane: int) -> int:
-    run, trial, code = state.run, state.lanes[lane], codes.OK
+    run, trial = state.run, state.lanes[lane]
+    # Another lane may have been told to stop, so look before starting.
+    code = spend(run.system.control, WORK_PER_LOOK) if len(state.lanes) > 1 else codes.OK
     for i in range(lane, len(state.lengths), len(state.lanes)):
-        code = find_cut(state, run, run.system.components[i], trial)
+        if code == codes.OK:
+            code = find_cut(state, run, run.system.components[i], trial)
         if code != codes.OK:
             break
         state.lengths[i] = trial.length

@@ -18,7 +18,7 @@ from fastsifb.resolvents.projector import Projector
 
 _MAX_ITER = 100_000
 _COMMON_VECTORS = 20  # of the run, the judge and the trial
-_MEMORY = 50  # differences for Anderson acceleration; more gained nothing on the benchmarks
+_MEMORY = 50  # differences for Anderson acceleration; skew operators gain from more
 
 _SMALL = 150  # up to this order a dense factorization beats a sparse one called through Python
 _MOST_DIFFERENCES = 1000  # beyond this order, Krylov steps replace a Jacobian by differences
@@ -106,7 +106,9 @@ def _anderson_memory(n: int, work: int, settings: Settings) -> int:
     """Long vectors get less, so that acceleration costs about what the operators do."""
     if settings.memory is not None:
         return min(settings.memory, n)
-    return min(n, _MEMORY) if n <= 2000 else max(5, min(_MEMORY, work // (3 * n)))
+    if n <= 2000:
+        return min(n, 2 * _MEMORY if n <= 500 else _MEMORY)
+    return max(5, min(_MEMORY, work // (3 * n)))
 
 
 def _with_newton(plan: Plan, binding: Binding, work: int, use: Use) -> Plan:

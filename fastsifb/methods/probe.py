@@ -28,11 +28,14 @@ def scatter(j: int, pattern: int) -> float:
 
 
 @kernel
-def evaluate_nearby(c: Component, step: float, pattern: int, trial: Trial) -> int:
-    """Set g to a point about `step` from p in each variable, in the domain if need be, and b = A(g)."""
+def evaluate_nearby(c: Component, share: float, step: float, pattern: int, trial: Trial) -> int:
+    """Set g to a point about share * |p| + step from p in each variable, and b = A(g).
+
+    The point is moved into the domain if A may need that.
+    """
     p, moved = trial.p, trial.b if c.confined else trial.g
     for j in range(len(p)):
-        moved[j] = p[j] + step * scatter(j, pattern)
+        moved[j] = p[j] + (share * abs(p[j]) + step) * scatter(j, pattern)
     code = into_domain(c, moved, trial.g) if c.confined else codes.OK
     return evaluate(c, trial.g, trial.b, trial) if code == codes.OK else code
 
@@ -51,7 +54,7 @@ def steepness(c: Component, trial: Trial) -> tuple[int, float]:
     """A typical slope of A near p, after `forward`; zero if none can be seen. Overwrites g and b."""
     if not has_operator(c):
         return codes.OK, 0.0
-    return _secant(evaluate_nearby(c, REACH * extent(trial.p), 0, trial), trial)
+    return _secant(evaluate_nearby(c, 0.0, REACH * extent(trial.p), 0, trial), trial)
 
 
 @kernel

@@ -43,8 +43,8 @@ class Result:
     certificate: Certificate | None = None
     error: BaseException | None = None
 
-    _measure: Callable[[Vector], Vector] | None = None  # in a callback, the residuals wait until asked for
-    _normals: Any = None  # the pairs, the components that have a normal at x, and those normals
+    _measure: Callable[[], Vector] | None = None  # in a callback, the residuals wait until asked for
+    _normals: Any = None  # the pairs, the components that have a normal at x, those normals, and x
 
     def __init__(self, x: Vector, status: Status | None, message: str, method: str, counts: Outcome) -> None:
         self.x, self.status, self.message, self.method = x, status, message, method
@@ -57,9 +57,12 @@ class Result:
 
     @cached_property
     def residuals(self) -> Vector:
-        """For each component, the max-norm of x - R_i(x - A_i(x), 1); NaN where it could not be computed."""
+        """For each component, the max-norm of x - R_i(x - A_i(x), 1); NaN where it could not be computed.
+
+        A user's function is evaluated at the point of its own set nearest x, where the components' sets differ.
+        """
         assert self._measure is not None
-        return self._measure(self.x)
+        return self._measure()
 
     @property
     def residual(self) -> float:
@@ -71,9 +74,9 @@ class Result:
         """For each component, the `Multipliers` of its box or polyhedron, or None. None without success."""
         if self._normals is None:
             return None
-        pairs, priced, normals = self._normals
+        pairs, priced, normals, x = self._normals
         by_component = dict(zip(priced, normals, strict=True))
-        return tuple(multipliers_of(B, self.x, by_component.get(i)) for i, (_, B) in enumerate(pairs))
+        return tuple(multipliers_of(B, x, by_component.get(i)) for i, (_, B) in enumerate(pairs))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each component's residual against the iteration, and return the matplotlib axes."""
@@ -84,9 +87,9 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         state = {**self.__dict__, "residuals": self.residuals, "_measure": None}
         if self._normals is not None:  # operators and functions stay behind
-            pairs, priced, normals = self._normals
+            pairs, priced, normals, x = self._normals
             kept = [(None, None if B is None or B._foreign else B) for _, B in pairs]
-            state["_normals"] = kept, priced, normals
+            state["_normals"] = kept, priced, normals, x
         return state
 
     def __repr__(self) -> str:
@@ -110,5 +113,5 @@ def solved_result(outcome: Outcome, binding: Binding, method: str, seconds: floa
     message = messages.AT_FLOOR if outcome.at_floor else messages.SOLVED
     result = Result(outcome.x.copy(), _SOLVED, message, method_used(method, outcome), outcome)
     result.residuals, result.time = outcome.residuals.copy(), seconds
-    result._normals = binding.pairs, binding.priced, outcome.normals.copy()
+    result._normals = binding.pairs, binding.priced, outcome.normals.copy(), outcome.x.copy()
     return result

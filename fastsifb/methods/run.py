@@ -6,7 +6,7 @@ import numpy as np
 
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Vector
-from fastsifb.kernels.control import Halted
+from fastsifb.kernels.control import as_callback
 from fastsifb.kernels.jit import kernel
 from fastsifb.kernels.struct import Struct, struct
 from fastsifb.kernels.vector import copy, distance, max_distance, norm
@@ -16,9 +16,9 @@ from fastsifb.methods.verdict import Judge
 
 COLD, WARM, GOING = range(3)
 
-# Without a cause, a solve is given up after this many iterations with no progress. Plateaus of a few
-# thousand occur while an iterate walks along an edge.
-HOPELESS = 6000
+# Without a cause, a solve is given up after this many iterations with no progress. Plateaus of
+# thousands occur while an iterate walks along an edge.
+HOPELESS = 20_000
 # A merit counts as progress when it beats the record by this factor.
 _PROGRESS = 0.9
 # Leap k may be this many times the size of the start, over k^1.1: summable, yet no brake on a sane step.
@@ -82,19 +82,10 @@ class Run(Struct):
 
 
 def expose(run: Run, function: Callable[[], int]) -> int:
-    """The id under which a kernel can call a function for as long as the run lives.
-
-    The function may raise `Halted` to return a code.
-    """
-
-    def guarded() -> int:
-        try:
-            return codes.NEEDS_PYTHON if run.binding is None else function()
-        except Halted as halted:
-            return halted.code
-
-    run.__dict__.setdefault("functions", []).append(guarded)
-    return id(guarded)
+    """The id under which a kernel can call a function for as long as the run lives."""
+    callback = as_callback(lambda: codes.NEEDS_PYTHON if run.binding is None else function())
+    run.__dict__.setdefault("callbacks", []).append(callback)
+    return id(callback)
 
 
 @kernel

@@ -11,9 +11,9 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import LINE_SEARCH, enter, leave
 from fastsifb.kernels.jit import entry, kernel
 from fastsifb.kernels.struct import Struct, struct
-from fastsifb.kernels.vector import add_scaled, copy, dot, fill, max_norm, norm, scale
+from fastsifb.kernels.vector import add_scaled, copy, dot, fill, max_distance, max_norm, norm, scale
 from fastsifb.methods.probe import extent, steepness
-from fastsifb.methods.system import Component, Trial, backward, evaluate, has_operator
+from fastsifb.methods.system import Component, Trial, backward, evaluate, forward, has_operator
 
 _ACCEPTED = 0.9
 _AIM = 0.7  # the ratio that a new beta aims at, leaving room for the next point
@@ -24,6 +24,7 @@ _STIFFEST = 1e3
 _LEAST_SLOPE = 1e-200
 # A step longer than this many times the size of x would leave J few correct digits.
 _LONGEST = 1e6
+_RETREATS = 40
 _TRIES = 200  # each changes beta by up to a hundredfold, which spans the floating-point range
 
 
@@ -45,6 +46,19 @@ def reset_steps(steps: Steps) -> None:
     fill(steps.accepted, 1.0)
     fill(steps.proposed, 1.0)
     fill(steps.slopes, 0.0)
+
+
+@kernel
+def forward_or_retreat(c: Component, x: Vector, origin: Vector, trial: Trial) -> int:
+    """Where A is not finite, shorten the step that led from `origin` to x."""
+    code = forward(c, x, trial)
+    for _ in range(_RETREATS):
+        if code != codes.NONFINITE or max_distance(x, origin) == 0.0:
+            break
+        add_scaled(x, 1.0, origin)
+        scale(x, 0.5)
+        code = forward(c, x, trial)
+    return code
 
 
 @kernel
@@ -70,6 +84,13 @@ def _room(beta: float, slope: float, x: Vector, trial: Trial) -> float:
 
 
 @kernel
+def _shrinkage(ratio: float, tries: int) -> float:
+    """The ratio tells how far to go unless A overflows or levels off, so later tries are bolder regardless."""
+    aimed = 0.2 if ratio == np.inf else _AIM / ratio
+    return np.maximum(0.01, np.minimum(aimed, _AIM if tries < 3 else 0.2 if tries < 8 else 0.01))
+
+
+@kernel
 def _accept(steps: Steps, i: int, beta: float, growth: float, trial: Trial) -> None:
     steps.accepted[i], steps.proposed[i] = beta, beta * growth
     copy(trial.d, trial.g)
@@ -81,13 +102,13 @@ def _accept(steps: Steps, i: int, beta: float, growth: float, trial: Trial) -> N
 def _settle(steps: Steps, i: int, c: Component, x: Vector, trial: Trial) -> int:
     beta, shorter = steps.proposed[i], 0.0
     may_grow, probed, hit_nonfinite = has_operator(c) or not c.is_set, not has_operator(c), False
-    for _ in range(_TRIES):
+    for tries in range(_TRIES):
         code, ratio = _try(c, x, beta, trial)
         if code != codes.OK or trial.length == 0.0:
             return codes.NONFINITE if hit_nonfinite and code == codes.OK else code
         if ratio > _ACCEPTED:
             may_grow, hit_nonfinite = False, hit_nonfinite or ratio == np.inf
-            beta *= 0.2 if ratio == np.inf else np.maximum(0.01, np.minimum(_AIM / ratio, _AIM))
+            beta *= _shrinkage(ratio, tries)
         elif hit_nonfinite and trial.length < 1e-14 * max_norm(x):  # x is at the edge of where A is finite
             return codes.NONFINITE
         elif not may_grow or ratio >= _AIM or (beta >= 1.0 and trial.length <= 2.0 * shorter):
@@ -102,7 +123,9 @@ def _settle(steps: Steps, i: int, c: Component, x: Vector, trial: Trial) -> int:
             beta, shorter = 100.0 * beta, trial.length
         else:
             wanted = np.minimum(10.0 if ratio < _FLAT else 1.5, _AIM / ratio)
-            _accept(steps, i, beta, np.minimum(wanted, _room(beta, steps.slopes[i] * probed, x, trial)), trial)
+            _accept(
+                steps, i, beta, np.minimum(wanted, _room(beta, steps.slopes[i] * probed, x, trial)), trial
+            )
             return code
     return codes.NONFINITE if hit_nonfinite else codes.STALLED
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastsifb.kernels import codes
-from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.arrays import EPS, Vector
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import Struct, struct
 from fastsifb.kernels.vector import fill, max_distance, max_norm, norm
@@ -31,13 +31,15 @@ from fastsifb.methods.system import (
 
 MEASURE, STRICT, TO_THE_FLOOR = range(3)
 
-# The floor is what the residual changes by when x moves by this much of itself: its last 12 bits.
+# The floor is what the residual changes by when each entry of x moves by this much of itself: its last 12 bits.
 FLOOR = 2.0**-40
 # One perturbation can miss a direction by chance, about once in a thousand; four do not.
 _PATTERNS = 4
 # The floor rises with x. It excuses no residual above this share of the data, or an iterate that has run
 # far away would pass. Tolerances that rise with x alone rise by at most the margin.
 _FLOOR_CAP, _MARGIN = 1e-10, 100.0
+# x0 may itself be an iterate that ran away, so as data it excuses only a few dozen of its own rounding errors.
+_START_SHARE = 32 * EPS / _FLOOR_CAP
 
 
 @struct
@@ -63,7 +65,7 @@ def _size_of_data(judge: Judge, c: Component, x: Vector) -> tuple[float, float]:
     An iterate that runs away along a null direction inflates neither. Overwrites y, g and b.
     """
     trial, half = judge.trial, judge.trial.y
-    values, lengths = max_norm(trial.a), judge.start
+    values, lengths = max_norm(trial.a), _START_SHARE * judge.start
     for j in range(len(x)):
         half[j] = 0.5 * x[j]
     if resolve(c, half, trial.g, 1.0) == codes.OK and evaluate(c, trial.g, trial.b, trial) == codes.OK:
@@ -75,10 +77,10 @@ def _size_of_data(judge: Judge, c: Component, x: Vector) -> tuple[float, float]:
 def _under_floor(judge: Judge, c: Component, x: Vector) -> int:
     """SOLVED if rounding explains each entry of the residual that exceeds tol, after `backward` with beta 1."""
     trial, floor = judge.trial, judge.floor
-    step, y, J, near, value = FLOOR * max_norm(x), trial.y, trial.J, trial.g, trial.b
+    step, y, J, near, value = 4 * EPS * max_norm(x), trial.y, trial.J, trial.g, trial.b
     fill(floor, judge.tol)
     for pattern in range(1, _PATTERNS + 1):
-        code = evaluate_nearby(c, step, pattern, trial)
+        code = evaluate_nearby(c, FLOOR, step, pattern, trial)
         for j in range(len(x)):
             y[j] = (near[j] - value[j]) * (1.0 + FLOOR * scatter(j, pattern + _PATTERNS))
         if code == codes.OK:
@@ -86,12 +88,12 @@ def _under_floor(judge: Judge, c: Component, x: Vector) -> int:
         if code != codes.OK:
             return codes.OK if code == codes.NONFINITE else code
         for j in range(len(x)):
-            floor[j] = np.maximum(floor[j], abs(near[j] - J[j]) + step)
+            floor[j] = np.maximum(floor[j], abs(near[j] - J[j]) + FLOOR * abs(x[j]) + step)
     for j in range(len(x)):
         if not abs(trial.d[j]) <= floor[j]:
             return codes.OK
     values, lengths = _size_of_data(judge, c, x)
-    size = np.maximum(np.maximum(values, lengths), judge.slope * np.minimum(1.0, max_norm(x)))
+    size = np.maximum(np.maximum(values, lengths), judge.slope * np.minimum(1.0 + lengths, max_norm(x)))
     return codes.SOLVED if trial.length <= np.maximum(_MARGIN * judge.tol, _FLOOR_CAP * size) else codes.OK
 
 
@@ -152,7 +154,7 @@ def _judge_residual(judge: Judge, system: System, c: Component, x: Vector, stric
 def _judge_component(judge: Judge, system: System, c: Component, strictness: int) -> tuple[int, float]:
     trial, x = judge.trial, system.x
     code, violation = read_gauge(c, x, trial), trial.length
-    if not violation <= np.maximum(judge.tol, FLOOR * norm(x) if strictness == TO_THE_FLOOR else 0.0):
+    if not violation <= np.maximum(judge.tol, 16 * EPS * norm(x) if strictness == TO_THE_FLOOR else 0.0):
         strictness = MEASURE
     if c.sweeps or code != codes.OK:
         return codes.SOLVED if code == codes.OK and strictness != MEASURE else code, violation

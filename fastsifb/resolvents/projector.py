@@ -26,16 +26,17 @@ from fastsifb.kernels.matrix import entries, rows_of
 from fastsifb.kernels.node import Binder, Node, invoke
 from fastsifb.kernels.slope import Slope, add_term
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.vector import copy, fill, is_finite, norm
-from fastsifb.lifted.constraints import Constraints
+from fastsifb.kernels.vector import copy, fill, is_finite, max_norm, norm
 from fastsifb.resolvents.base import select_zero
-from fastsifb.resolvents.quadprog_guess import check_size, quadprog_duals
+from fastsifb.resolvents.quadprog_guess import check_size
+from fastsifb.resolvents.rescue import GUESS, PROJECT, VOUCH, rescuer
 
 # The active-set solver keeps a dense row for each active constraint. It may use this many numbers
 # (10 MB, a fraction of a second for a cold start), or a few times what dense input takes anyway.
 _FACTOR_ENTRIES = 1_250_000
 # Sweeps go on while each round of this many shrinks the change fourfold.
 _SWEEPS_PER_ROUND = 20
+_RUNAWAY = 1e5  # rounding in a point this much larger than the data stays far below the default tol
 
 
 class UnitRows(NamedTuple):
@@ -83,8 +84,9 @@ class Projector(Node):
     epoch: int
     inside: int  # the last point was
     quadprog_first: int
-    ask_quadprog: int  # ids of Python functions that work from y
-    ask_multipliers: int
+    vouched: int  # a linear program has found no proof that the set is empty
+    ask: int  # id of the Python function that serves `request` for the point y
+    request: Vector
     y: Vector
     x: Vector
 
@@ -117,8 +119,9 @@ def bind_projector(binder: Binder, system: Halfspaces, n: int, projector: str) -
     node = Projector(
         work=2 * system.work, control=binder.control, system=system, y=np.empty(n), x=np.empty(n)
     )
-    node.rescuers = _rescuers(system, binder.control, node.y, node.x)
-    node.ask_quadprog, node.ask_multipliers = map(id, node.rescuers)
+    node.request = np.empty(1)
+    node.rescuer = rescuer(system, binder.control, node.y, node.x, node.request)
+    node.ask = id(node.rescuer)
     if projector == "quadprog":
         check_size(system, n)
         node.quadprog_first = 1
@@ -126,40 +129,6 @@ def bind_projector(binder: Binder, system: Halfspaces, n: int, projector: str) -
         return binder.node(node, _project_large, select=select_zero)
     node.active = new_active_set(system, n)
     return binder.node(node, _project_small, select=select_zero, derive=_derive)
-
-
-def _rescuers(system: Halfspaces, control: Control, y: Vector, x: Vector) -> tuple[Any, Any]:
-    """The two steps that run in Python: quadprog's guess at the multipliers, and the multiplier solver."""
-
-    def ask_quadprog() -> int:
-        duals = quadprog_duals(system, y)
-        system.duals[:] = 0.0 if duals is None else duals
-        return codes.OK
-
-    def ask_multipliers() -> int:
-        from fastsifb.lifted.projection import project
-
-        count, free = system.count, np.full(len(y), np.inf)
-        lb, ub = (system.lo[count:], system.hi[count:]) if system.bounded else (-free, free)
-        rows = system.unit.matrix if count else scipy.sparse.csr_array((0, len(y)))
-        constraints = Constraints(rows, system.lo[:count], system.hi[:count], lb, ub)
-        found = project(constraints, y, system.duals[:count].copy(), control.poll)
-        if found is None or _misses_rows(constraints, y, found.x):
-            return codes.INEXACT
-        x[:] = found.x
-        system.duals[:] = np.concatenate([found.row_duals, found.bound_duals])[: len(system.duals)]
-        return codes.OK
-
-    return ask_quadprog, ask_multipliers
-
-
-def _misses_rows(constraints: Constraints, y: Vector, x: Vector) -> bool:
-    """Whether x passed a relative test only because it, or y, is so large that rounding hides the sides."""
-    rows, lo, hi, _, _ = constraints
-    sides, values = np.abs(np.concatenate(constraints[1:])), rows @ x
-    size = sides[sides < np.inf].max(initial=0.0) or np.abs(y).max()
-    size += min(np.abs(x).max(), np.abs(y).max())
-    return bool(np.maximum(values - hi, lo - values).max(initial=0.0) > 1e-6 * size)
 
 
 @kernel
@@ -175,16 +144,30 @@ def _take_if_inside(node: Projector, y: Vector, out: Vector) -> bool:
 
 
 @kernel
-def _ask(node: Projector, function: int, y: Vector) -> int:
+def _ask(node: Projector, request: int, y: Vector) -> int:
     copy(y, node.y)
-    return call_python(node.control, function)
+    node.request[0] = request
+    return call_python(node.control, node.ask)
+
+
+@kernel
+def _has_run_away(system: Halfspaces, y: Vector, x: Vector) -> bool:
+    """Whether x is so much larger than y and the active sides that its rounding could hide a conflict."""
+    size, reach = max_norm(x) / _RUNAWAY, max_norm(y)
+    for i in range(len(system.duals) if size > reach else 0):
+        if system.duals[i] != 0.0:
+            reach = np.maximum(reach, abs(system.hi[i] if system.duals[i] > 0.0 else system.lo[i]))
+    return size > reach
 
 
 @kernel
 def _finish(node: Projector, code: int, y: Vector, out: Vector) -> int:
     if code == codes.INEXACT:
-        code = _ask(node, node.ask_multipliers, y)
+        code = _ask(node, PROJECT, y)
         copy(node.x, out)
+    if code == codes.OK and not (node.inside or node.vouched) and _has_run_away(node.system, y, out):
+        code = _ask(node, VOUCH, y)
+        node.vouched = code == codes.OK
     clip_to_bounds(node.system, out)
     return code
 
@@ -195,7 +178,7 @@ def _project_small(node: Projector, y: Vector, out: Vector, beta: float) -> int:
     if active and not _take_if_inside(node, y, out):
         code = codes.INEXACT if node.quadprog_first else call(active.solve, active, y, out, node.control)
         if code == codes.INEXACT:
-            code, active.reseed = _ask(node, node.ask_quadprog, y), 1
+            code, active.reseed = _ask(node, GUESS, y), 1
             if code == codes.OK:
                 code = call(active.solve, active, y, out, node.control)
     return _finish(node, code, y, out)
@@ -222,7 +205,7 @@ def _project_large(node: Projector, y: Vector, out: Vector, beta: float) -> int:
     code = codes.OK if is_finite(y) else codes.NONFINITE
     if code == codes.OK and not _take_if_inside(node, y, out):
         if node.quadprog_first:
-            code = _ask(node, node.ask_quadprog, y)
+            code = _ask(node, GUESS, y)
         if code == codes.OK:
             code = _sweep_to_convergence(node, y, out)
     return _finish(node, code, y, out)

@@ -1,0 +1,53 @@
+"""The steps of a projection onto a polyhedron that run in Python, when the compiled solvers need help."""
+
+import numpy as np
+import scipy.sparse
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.control import Control, as_callback
+from fastsifb.kernels.halfspaces import Halfspaces
+from fastsifb.lifted.constraints import Constraints
+from fastsifb.lifted.farkas import LP_SECONDS, empty_weights, one_sided
+from fastsifb.lifted.projection import project
+from fastsifb.resolvents.quadprog_guess import quadprog_duals
+
+GUESS, PROJECT, VOUCH = range(3)
+
+
+def rescuer(system: Halfspaces, control: Control, y: Vector, x: Vector, request: Vector) -> object:
+    """A callback that does what request[0] names, for the point y."""
+
+    def serve() -> int:
+        if request[0] == GUESS:
+            duals = quadprog_duals(system, y)
+            system.duals[:] = 0.0 if duals is None else duals
+            return codes.OK
+        constraints = _constraints(system, len(y))
+        if request[0] == VOUCH:
+            G, h, _ = one_sided(constraints)
+            return codes.OK if empty_weights(G, h, LP_SECONDS) is None else codes.EMPTY
+        found = project(constraints, y, system.duals[: system.count].copy(), control.poll)
+        if found is None or _misses_rows(constraints, y, found.x):
+            return codes.INEXACT
+        x[:] = found.x
+        system.duals[:] = np.concatenate([found.row_duals, found.bound_duals])[: len(system.duals)]
+        return codes.OK
+
+    return as_callback(serve)
+
+
+def _constraints(system: Halfspaces, n: int) -> Constraints:
+    count, free = system.count, np.full(n, np.inf)
+    lb, ub = (system.lo[count:], system.hi[count:]) if system.bounded else (-free, free)
+    rows = system.unit.matrix if count else scipy.sparse.csr_array((0, n))
+    return Constraints(rows, system.lo[:count], system.hi[:count], lb, ub)
+
+
+def _misses_rows(constraints: Constraints, y: Vector, x: Vector) -> bool:
+    """Whether x passed a relative test only because it, or y, is so large that rounding hides the sides."""
+    rows, lo, hi, _, _ = constraints
+    sides, values = np.abs(np.concatenate(constraints[1:])), rows @ x
+    size = sides[sides < np.inf].max(initial=0.0) or np.abs(y).max()
+    size += min(np.abs(x).max(), np.abs(y).max())
+    return bool(np.maximum(values - hi, lo - values).max(initial=0.0) > 1e-6 * size)
