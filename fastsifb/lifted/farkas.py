@@ -12,8 +12,9 @@ from fastsifb.lifted.scaling import equilibrate
 # negative beyond the second. The distance between the two keeps rounding from proving anything.
 _ZERO = 2e-14
 _NEGATIVE = 1e-9
+_MODEST = 1e8
 # HiGHS cannot be interrupted, so callers give it no longer than Ctrl-C may take.
-LP_SECONDS = 0.4
+LP_SECONDS = 0.25
 # Entries of a computed ray below these shares of its largest are tried as noise, in turn.
 _NOISE_LEVELS = (0.0, 1e-13, 1e-9)
 _CLEANING_STEPS = 500
@@ -32,7 +33,17 @@ def one_sided(constraints: Constraints) -> tuple[Matrix, np.ndarray, np.ndarray]
 
 def empty_weights(G: Matrix, h: np.ndarray, time_limit: float) -> np.ndarray | None:
     """Weights ``w >= 0`` with ``G'w = 0`` and ``h'w < 0``, which prove ``G x <= h`` empty; else None."""
-    return _ray(sp.csr_array(G.T), h, 0, time_limit)
+    weights = _ray(sp.csr_array(G.T), h, 0, time_limit)
+    if weights is not None or not h.any():
+        return weights
+    # Huge sides hide a conflict among the small ones from the solver, and leaving rows out keeps a proof valid.
+    modest = np.flatnonzero(np.abs(h) <= _MODEST * np.abs(h[h != 0]).min())
+    found = (
+        _ray(sp.csr_array(sp.csr_array(G)[modest].T), h[modest], 0, time_limit)
+        if len(modest) < len(h)
+        else None
+    )
+    return None if found is None else np.bincount(modest, found, len(h))
 
 
 def escape_direction(

@@ -14,11 +14,13 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import LINEAR_ALGEBRA, enter, leave
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.vector import combine, copy, dot, is_finite
+from fastsifb.kernels.vector import add_scaled, combine, copy, dot, is_finite, max_distance, scale
 from fastsifb.methods.run import COLD, GOING, WARM, Run, Stepper, may_leap, note, unsettled
-from fastsifb.methods.step_search import Steps, forward_or_retreat, new_steps, reset_steps
+from fastsifb.methods.step_search import Steps, new_steps, reset_steps
 from fastsifb.methods.system import (
     Component,
+    Trial,
+    forward,
     forward_backward,
     has_operator,
     project,
@@ -31,6 +33,7 @@ _LEAD = 2  # safe sweeps before a run, which settle the steps
 _CHECKPOINT = 0.9  # the fall in merit that makes a point a checkpoint
 _PATIENCE = 20  # sweeps that a run may go without one
 _BLOWN = 1e3  # a run also ends when its merit rises this much
+_RETREATS = 40
 _PAID = 0.1  # a run that lowers the merit this much has paid
 
 
@@ -80,9 +83,22 @@ def _relax_rows(state: Adaptive, run: Run, c: Component) -> int:
 
 
 @kernel
+def _forward_or_retreat(c: Component, x: Vector, origin: Vector, trial: Trial) -> int:
+    """Where A is not finite, shorten the step that led from `origin` to x."""
+    code = forward(c, x, trial)
+    for _ in range(_RETREATS):
+        if code != codes.NONFINITE or max_distance(x, origin) == 0.0:
+            break
+        add_scaled(x, 1.0, origin)
+        scale(x, 0.5)
+        code = forward(c, x, trial)
+    return code
+
+
+@kernel
 def _safe_step(state: Adaptive, run: Run, i: int) -> int:
     c, x, trial = run.system.components[i], run.next, run.trial
-    code = forward_or_retreat(c, x, state.base, trial)
+    code = _forward_or_retreat(c, x, state.base, trial)
     if code == codes.OK and i == 0:
         copy(x, state.base)
     if code == codes.OK:

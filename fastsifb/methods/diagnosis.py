@@ -61,8 +61,8 @@ class Diagnosis:
         return found
 
     def _from_sets(self) -> Farkas | None:
-        if len(self._sets) < 2:
-            return None
+        if len(self._sets) < 2 or all(S._constraints(self._binding.n) is not None for _, S in self._sets):
+            return None  # for polyhedra the rows have said all there is, and more exactly
         owners, sets = zip(*self._sets, strict=True)
         found = infeasibility.from_cuts(Problem([(None, S) for S in sets]), self._binding, lambda i: 0.0)
         return found and dataclasses.replace(found, owners=np.array(owners)[found.owners])
@@ -71,11 +71,12 @@ class Diagnosis:
         for i in self._suspects():
             if (violation := self._violation(i)) is not None:
                 return violation
-        problem = self._problem
-        # The cuts of one monotone operator always have a point in common.
-        if (problem.m == 1 and self._binding.system.constraint is None) or any(
-            c.sweeps for c in self._binding.components
-        ):
+        problem, binding = self._problem, self._binding
+        only_sets = all(A is None and (B is None or B._is_set) for A, B in problem.pairs)
+        is_single = (
+            problem.m == 1 and binding.system.constraint is None
+        )  # its cuts always have a common point
+        if only_sets or is_single or any(c.sweeps for c in binding.components):
             return None
         found = infeasibility.from_cuts(problem, self._binding, self._slope)
         return found and (self._refutation(found) or dataclasses.replace(found, uses_operators=True))

@@ -15,8 +15,8 @@ from fastsifb.kernels.struct import struct
 from fastsifb.kernels.vector import combine, copy, distance, dot, max_distance, max_norm, norm
 from fastsifb.methods.probe import extent
 from fastsifb.methods.run import GOING, Run, Stepper, note
-from fastsifb.methods.step_search import Steps, forward_or_retreat, new_steps, reset_steps
-from fastsifb.methods.system import project, residual_bound
+from fastsifb.methods.step_search import Steps, new_steps, reset_steps
+from fastsifb.methods.system import forward, project, residual_bound
 
 FROM_X, MERGED = -1, -2  # owners of cuts that are no component's
 
@@ -32,6 +32,7 @@ class Nearest(Stepper):
     steps: Steps
     cuts: ActiveSet
     outer: Vector  # the projection of x0 onto the cuts
+    haven: Vector  # a point where an operator was finite
     merit: float  # of the last point
     reach: float  # about how far from a cut the answer may lie
     owners: Integers  # of each cut: a component, FROM_X or MERGED
@@ -47,6 +48,7 @@ def nearest_workspace(n: int, capacity: int) -> float:
 def new_nearest(n: int, m: int, capacity: int) -> Nearest:
     state = Nearest(step=_step.address, steps=new_steps(m), cuts=new_cuts(capacity, n), outer=np.empty(n))
     state.owners, state.points = np.empty(capacity, np.int64), np.empty((capacity, n))
+    state.haven = np.empty(n)
     state.lengths, state.tilts = np.empty((2, capacity))
     state.ends_at_last, state.patience, state.horizon = 1, 50 + 5 * n, 500 + 20 * n
     return state
@@ -101,13 +103,19 @@ def _gather(state: Nearest, run: Run) -> tuple[int, float]:
     _add_cut(state, FROM_X, trial.g, x, EPS * norm(state.outer))
     for i in range(len(system.components)):
         c = system.components[i]
-        code = forward_or_retreat(c, x, run.good, trial)
+        code = forward(c, x, trial)
+        if code == codes.NONFINITE and system.nit > 0:  # cut where the last step led, until outer is usable
+            run.estimate = np.inf
+            code = project(system, state.haven, x)
+            if code == codes.OK:
+                code = forward(c, x, trial)
         if code == codes.OK:
             code = call(state.steps.search, state.steps, i, c, x, trial)
         if code != codes.OK:
             return code, merit
         merit = np.maximum(merit, trial.length)
         run.estimate = np.maximum(run.estimate, residual_bound(trial.length, state.steps.accepted[i]))
+        copy(trial.J, state.haven)
         if trial.depth > 0.0:
             stiffness = 1.0 + state.steps.accepted[i] * state.steps.slopes[i]
             _add_cut(state, i, trial.g, trial.J, EPS * (stiffness * norm(x) + norm(trial.y)))

@@ -11,9 +11,9 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import LINE_SEARCH, enter, leave
 from fastsifb.kernels.jit import entry, kernel
 from fastsifb.kernels.struct import Struct, struct
-from fastsifb.kernels.vector import add_scaled, copy, dot, fill, max_distance, max_norm, norm, scale
+from fastsifb.kernels.vector import add_scaled, copy, dot, fill, max_norm, norm, scale
 from fastsifb.methods.probe import extent, steepness
-from fastsifb.methods.system import Component, Trial, backward, evaluate, forward, has_operator
+from fastsifb.methods.system import Component, Trial, backward, evaluate, has_operator
 
 _ACCEPTED = 0.9
 _AIM = 0.7  # the ratio that a new beta aims at, leaving room for the next point
@@ -24,7 +24,6 @@ _STIFFEST = 1e3
 _LEAST_SLOPE = 1e-200
 # A step longer than this many times the size of x would leave J few correct digits.
 _LONGEST = 1e6
-_RETREATS = 40
 _TRIES = 200  # each changes beta by up to a hundredfold, which spans the floating-point range
 
 
@@ -46,19 +45,6 @@ def reset_steps(steps: Steps) -> None:
     fill(steps.accepted, 1.0)
     fill(steps.proposed, 1.0)
     fill(steps.slopes, 0.0)
-
-
-@kernel
-def forward_or_retreat(c: Component, x: Vector, origin: Vector, trial: Trial) -> int:
-    """Where A is not finite, shorten the step that led from `origin` to x."""
-    code = forward(c, x, trial)
-    for _ in range(_RETREATS):
-        if code != codes.NONFINITE or max_distance(x, origin) == 0.0:
-            break
-        add_scaled(x, 1.0, origin)
-        scale(x, 0.5)
-        code = forward(c, x, trial)
-    return code
 
 
 @kernel

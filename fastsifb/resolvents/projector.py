@@ -84,7 +84,7 @@ class Projector(Node):
     epoch: int
     inside: int  # the last point was
     quadprog_first: int
-    vouched: int  # a linear program has found no proof that the set is empty
+    vouched: int  # a distant projection has been checked, so the set is not empty
     ask: int  # id of the Python function that serves `request` for the point y
     request: Vector
     y: Vector
@@ -166,6 +166,7 @@ def _finish(node: Projector, code: int, y: Vector, out: Vector) -> int:
         code = _ask(node, PROJECT, y)
         copy(node.x, out)
     if code == codes.OK and not (node.inside or node.vouched) and _has_run_away(node.system, y, out):
+        copy(out, node.x)
         code = _ask(node, VOUCH, y)
         node.vouched = code == codes.OK
     clip_to_bounds(node.system, out)

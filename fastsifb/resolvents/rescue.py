@@ -8,15 +8,16 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import Control, as_callback
 from fastsifb.kernels.halfspaces import Halfspaces
 from fastsifb.lifted.constraints import Constraints
-from fastsifb.lifted.farkas import LP_SECONDS, empty_weights, one_sided
+from fastsifb.lifted.farkas import LP_SECONDS, one_sided
 from fastsifb.lifted.projection import project
 from fastsifb.resolvents.quadprog_guess import quadprog_duals
 
 GUESS, PROJECT, VOUCH = range(3)
+_LP_INFEASIBLE = 2
 
 
 def rescuer(system: Halfspaces, control: Control, y: Vector, x: Vector, request: Vector) -> object:
-    """A callback that does what request[0] names, for the point y."""
+    """A callback that does what request[0] names, for the point y and its projection x."""
 
     def serve() -> int:
         if request[0] == GUESS:
@@ -25,8 +26,7 @@ def rescuer(system: Halfspaces, control: Control, y: Vector, x: Vector, request:
             return codes.OK
         constraints = _constraints(system, len(y))
         if request[0] == VOUCH:
-            G, h, _ = one_sided(constraints)
-            return codes.OK if empty_weights(G, h, LP_SECONDS) is None else codes.EMPTY
+            return codes.EMPTY if _seems_empty(constraints, x) else codes.OK
         found = project(constraints, y, system.duals[: system.count].copy(), control.poll)
         if found is None or _misses_rows(constraints, y, found.x):
             return codes.INEXACT
@@ -42,6 +42,18 @@ def _constraints(system: Halfspaces, n: int) -> Constraints:
     lb, ub = (system.lo[count:], system.hi[count:]) if system.bounded else (-free, free)
     rows = system.unit.matrix if count else scipy.sparse.csr_array((0, n))
     return Constraints(rows, system.lo[:count], system.hi[:count], lb, ub)
+
+
+def _seems_empty(constraints: Constraints, x: Vector) -> bool:
+    """Whether a distant x visibly misses a side, and a linear program finds no better point either."""
+    from scipy.optimize import linprog
+
+    G, h, _ = one_sided(constraints)
+    excess = G @ x - h
+    if (excess <= 1e-9 * np.abs(h)).all():
+        return False
+    options = {"time_limit": LP_SECONDS}
+    return linprog(np.zeros(len(x)), G, h, bounds=(None, None), options=options).status == _LP_INFEASIBLE
 
 
 def _misses_rows(constraints: Constraints, y: Vector, x: Vector) -> bool:
