@@ -14,9 +14,9 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import LINEAR_ALGEBRA, enter, leave
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.vector import add_scaled, combine, copy, dot, fill, is_finite, max_distance, scale
+from fastsifb.kernels.vector import add_scaled, combine, copy, dot, is_finite, max_distance, scale
 from fastsifb.methods.run import COLD, GOING, WARM, Run, Stepper, may_leap, note, unsettled
-from fastsifb.methods.step_search import Steps, new_steps
+from fastsifb.methods.step_search import Steps, new_steps, reset_steps
 from fastsifb.methods.system import (
     Component,
     Trial,
@@ -33,8 +33,8 @@ _LEAD = 2  # safe sweeps before a run, which settle the steps
 _CHECKPOINT = 0.9  # the fall in merit that makes a point a checkpoint
 _PATIENCE = 20  # sweeps that a run may go without one
 _BLOWN = 1e3  # a run also ends when its merit rises this much
-_PAID = 0.1  # a run that lowers the merit this much has paid
 _RETREATS = 40
+_PAID = 0.1  # a run that lowers the merit this much has paid
 
 
 @struct
@@ -193,10 +193,13 @@ def _accelerated_sweep(state: Adaptive, anderson: Anderson, run: Run) -> int:
     state.length, state.since = state.length + 1, state.since + 1
     if state.length == 1:
         state.first_merit = merit
-    if state.length == 1 or (merit < _CHECKPOINT * state.base_merit and may_leap(run, state.base, state.w)):
+    before = state.base_merit
+    if state.length == 1 or (
+        merit < _CHECKPOINT * before and may_leap(run, state.base, state.w, before, before / merit)
+    ):
         copy(state.w, state.base)
         state.base_merit, state.since = merit, 0
-    if state.since > _PATIENCE:
+    if state.since > _PATIENCE << state.unpaid:  # a skew operator gains nothing until the memory has filled
         return _end_run(state, run)
     _report(state, run, state.w if state.projects else run.next)
     previous = enter(run.system.control, LINEAR_ALGEBRA)
@@ -226,8 +229,7 @@ def _should_yield(state: Adaptive, run: Run) -> bool:
 @kernel
 def _begin(state: Adaptive, run: Run) -> None:
     if state.phase == COLD:
-        fill(state.steps.accepted, 1.0)
-        fill(state.steps.proposed, 1.0)
+        reset_steps(state.steps)
     anderson = state.anderson
     if state.phase == WARM and anderson and state.safe_left <= 0:
         # New data shifts the map and leaves its differences, so the last run can go on.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from fastsifb.methods.binding import Binding
 from fastsifb.methods.certificates import Certificate, Farkas, Violation
 from fastsifb.methods.monotonicity import Sampler
 from fastsifb.methods.problem import Problem
+from fastsifb.resolvents.base import SetValued
 
 _SUSPECTS = 20  # components examined, those of largest residual first
 _MOST_PAIRS = 200
@@ -23,10 +25,13 @@ class Diagnosis:
 
     def __init__(self, problem: Problem, binding: Binding, start: Vector) -> None:
         self._problem, self._binding, self._start = problem, binding, start
-        self._sets = infeasibility.owned_sets(binding, problem.X)
         self._samplers: dict[int, Sampler] = {}
         self._violations: dict[int, Violation] = {}
         self._tried_structure = False
+
+    @cached_property
+    def _sets(self) -> list[tuple[int, SetValued]]:
+        return infeasibility.owned_sets(self._binding, self._problem.X)
 
     def explain(self) -> Certificate | None:
         """A proof that there is no solution, or that an operator is not monotone, or None."""
@@ -56,8 +61,8 @@ class Diagnosis:
         return found
 
     def _from_sets(self) -> Farkas | None:
-        if len(self._sets) < 2:
-            return None
+        if len(self._sets) < 2 or all(S._constraints(self._binding.n) is not None for _, S in self._sets):
+            return None  # for polyhedra the rows have said all there is, and more exactly
         owners, sets = zip(*self._sets, strict=True)
         found = infeasibility.from_cuts(Problem([(None, S) for S in sets]), self._binding, lambda i: 0.0)
         return found and dataclasses.replace(found, owners=np.array(owners)[found.owners])
@@ -66,14 +71,15 @@ class Diagnosis:
         for i in self._suspects():
             if (violation := self._violation(i)) is not None:
                 return violation
-        problem = self._problem
-        # The cuts of one monotone operator always have a point in common.
-        if (problem.m == 1 and self._binding.system.constraint is None) or any(
-            c.sweeps for c in self._binding.components
-        ):
+        problem, binding = self._problem, self._binding
+        only_sets = all(A is None and (B is None or B._is_set) for A, B in problem.pairs)
+        is_single = (
+            problem.m == 1 and binding.system.constraint is None
+        )  # its cuts always have a common point
+        if only_sets or is_single or any(c.sweeps for c in binding.components):
             return None
         found = infeasibility.from_cuts(problem, self._binding, self._slope)
-        return found and (self._refutation(found) or found)
+        return found and (self._refutation(found) or dataclasses.replace(found, uses_operators=True))
 
     def _sampler(self, i: int) -> Sampler:
         if i not in self._samplers:
