@@ -17,10 +17,8 @@ INFINITE_BOUND = 1e20 * (1 - 1e-6)
 
 def as_array(value: Any, name: str, *, infinite: bool = False) -> Floats:
     """A C-ordered float64 copy with no NaN, and no infinity unless allowed."""
-    if type(value) is np.ndarray and value.dtype == np.float64:
-        array = value.copy()
-    else:
-        array = _convert(value, name)
+    is_clean = type(value) is np.ndarray and value.dtype == np.float64
+    array = value.copy() if is_clean else _convert(value, name)
     # A finite sum of squares clears every entry in one quick pass.
     if not math.isfinite(np.vdot(array, array)):
         if np.isnan(array).any():

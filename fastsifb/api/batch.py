@@ -16,7 +16,7 @@ from fastsifb.methods.problem import Problem
 from fastsifb.methods.result import Result
 from fastsifb.methods.session import available_cores
 
-# A chunk's Python work stays well inside the interpreter's 5 ms switch interval, so threads take turns cleanly.
+# A chunk's Python work stays inside the interpreter's 5 ms switch interval, so threads take turns cleanly.
 _LARGEST_CHUNK = 32
 _SMALL_PROBLEM = 10_000  # m * n * n up to which problems are worth putting in chunks
 
@@ -26,8 +26,8 @@ def solve_batch(
 ) -> list[Result]:
     """Solve many problems, or one problem from many starts, and return the results in order.
 
-    A problem that raises does not stop the others: its result has the status NUMERICAL_ERROR and the exception
-    in `error`. A terminal shows a progress bar.
+    A problem that raises does not stop the others: its result has the status NUMERICAL_ERROR and the
+    exception in `error`. A terminal shows a progress bar.
 
     Args:
         problems: the problems, or one `Problem`.
@@ -41,7 +41,7 @@ def solve_batch(
         raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r:.60}")
     tasks = _as_tasks(problems, x0)
     threads = min(supervision.threads or available_cores(), len(tasks))
-    # The batch is what runs in parallel. An only problem, or a worker elsewhere, may use the threads asked for.
+    # The batch is what runs in parallel. An only problem, or a remote worker, may use the threads asked for.
     inner = supervision.threads if len(tasks) == 1 else (executor and supervision.threads) or 1
     chunk = Chunk([], settings, supervision._replace(threads=inner))
     chunks = [chunk._replace(tasks=part) for part in _split(tasks, threads if executor is None else 8)]

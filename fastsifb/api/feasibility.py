@@ -39,10 +39,9 @@ def find_feasible(sets: Any, x0: Any = None, **options: Any) -> Result:
 
 
 def _as_pair(entry: Any, name: str, by_rows: bool) -> Pair:
-    if isinstance(entry, Composition) and isinstance(
-        entry._inner, Distance
-    ):  # Distance(Q).compose(L, offset)
+    if isinstance(entry, Composition) and isinstance(entry._inner, Distance):
         return Preimage(entry._L, entry._inner._set, entry._offset), None
+    S: ConvexSet | None
     if isinstance(entry, tuple) and len(entry) == 2:
         L, Q = as_map(entry[0], f"L of {name}"), as_set(entry[1], f"Q of {name}")
         preimage = Preimage(L, Q)
@@ -51,10 +50,9 @@ def _as_pair(entry: Any, name: str, by_rows: bool) -> Pair:
             return preimage, None
     else:
         S = as_set(entry, name)
-    is_large = (
-        isinstance(S, Polyhedron) and S._projector == "auto" and np.prod(S._rows.shape) > _SMALL_POLYHEDRON
-    )
-    return None, RowSweep(S) if by_rows and is_large and isinstance(S, Polyhedron) else S
+    if by_rows and isinstance(S, Polyhedron) and S._projector == "auto":
+        return None, RowSweep(S) if np.prod(S._rows.shape) > _SMALL_POLYHEDRON else S
+    return None, S
 
 
 def _as_rows(L: Any, Q: ConvexSet) -> Polyhedron | None:

@@ -42,8 +42,8 @@ def solve_game(
 ) -> Result:
     """Find a Nash equilibrium in which every player minimises a cost, convex in their own variables.
 
-    x is the players' blocks in order, of these sizes, and `gradients[j](x)` is player j's gradient in their own
-    block. C is a set for the whole of x, or a list with one for each player. Under shared constraints the
+    x is the players' blocks in order, of these sizes, and `gradients[j](x)` is player j's gradient in their
+    own block. C is a set for the whole of x, or a list with one for each player. Under shared constraints the
     answer is the variational equilibrium, where all face the same prices, `Result.multipliers`.
     """
     F = _Game(gradients, sizes)

@@ -76,7 +76,8 @@ def check_options(options: dict[str, Any]) -> tuple[Settings, Supervision]:
         raise ValueError(
             f"method must be one of {METHODS}, not {method!r}{_suggestion(str(method), METHODS)}"
         )
-    settings, supervision = {}, {}
+    settings: dict[str, Any] = {}
+    supervision: dict[str, Any] = {}
     for name, value in options.items():
         if (
             name == "method"

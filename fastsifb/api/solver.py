@@ -70,9 +70,7 @@ class Solver:
             elif x0 is not None and not (
                 type(x0) is np.ndarray and x0.dtype is _FLOAT and x0.shape == (self._n,)
             ):
-                x0 = as_vector(
-                    x0, "x0", self._n
-                )  # the driver itself refuses a clean array that is not finite
+                x0 = as_vector(x0, "x0", self._n)  # the driver checks a clean array for NaN
             self._answer = None
             if answer is None:
                 result = solve_from(session, x0, started)
@@ -88,8 +86,8 @@ class Solver:
         """Replace data of component i. If any of it is refused, nothing changes.
 
         For its A: `q` (Affine), `b` (LeastSquares), `args` (Operator). For its B: `b_ub`, `b_eq`, `lb`, `ub`
-        (Polyhedron, Box), `b` (Halfspace, Hyperplane, AffineSet), `center`, `radius` (Ball), `total` (Simplex).
-        A set changes for every component that shares it, and as X.
+        (Polyhedron, Box), `b` (Halfspace, Hyperplane, AffineSet), `center`, `radius` (Ball), `total`
+        (Simplex). A set changes for every component that shares it, and as X.
         """
         if as_count(i, "i", 0) >= len(self._offsets):
             raise ValueError(f"i must be below the number of components, {len(self._offsets)}, not {i}")

@@ -70,7 +70,8 @@ def _field_type(value: Any) -> Any:
 
 @functools.cache
 def _arguments_struct(kinds: tuple) -> type[Struct]:
-    cls: Any = type(Struct)(f"Arguments{kinds}", (Struct,), {"__module__": __name__})
+    metaclass: Any = type(Struct)
+    cls = metaclass(f"Arguments{kinds}", (Struct,), {"__module__": __name__})
     return lay_out(cls, {f"arg{k}": kind for k, kind in enumerate(kinds)})
 
 

@@ -66,11 +66,8 @@ def solve(lapack: Lapack, K: Matrix, size: int, pivots: Pivots, b: Vector) -> No
 def add_product(lapack: Lapack, out: Matrix, A: Matrix, transpose: bool, B: Matrix, columns: int) -> None:
     """out += A B, or A' B, on the first `columns` columns. The heights of out and B give the other sizes."""
     lapack.rows, lapack.columns, lapack.inner = len(out), columns, len(B)
-    plain, stride, unity = (
-        address_of(lapack, "plain"),
-        address_of(lapack, "stride"),
-        address_of(lapack, "unity"),
-    )
+    plain = address_of(lapack, "plain")
+    stride, unity = address_of(lapack, "stride"), address_of(lapack, "unity")
     how = address_of(lapack, "transposed") if transpose else plain
     m, n, k = address_of(lapack, "columns"), address_of(lapack, "rows"), address_of(lapack, "inner")
     a, b, c = B.ctypes.data, A.ctypes.data, out.ctypes.data  # Fortran sees the transposes

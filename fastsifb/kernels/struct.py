@@ -30,6 +30,7 @@ from numba.extending import (
 
 WORD = ir.IntType(64)
 _WORD_BYTES = 8
+_first_byte: Callable[[Any], Any] = ctypes.c_char.from_buffer
 
 
 class Struct(ctypes.Structure):
@@ -90,7 +91,7 @@ def numba_type(annotation: Any) -> Any:
 
 def data_address(array: np.ndarray) -> int:
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker than .ctypes
+        return ctypes.addressof(_first_byte(array))  # several times quicker than .ctypes
     except (TypeError, ValueError):  # read-only or empty
         if not array.flags.c_contiguous:
             raise ValueError("kernels need C-contiguous arrays") from None

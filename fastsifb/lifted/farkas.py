@@ -36,7 +36,7 @@ def empty_weights(G: Matrix, h: np.ndarray, time_limit: float) -> np.ndarray | N
     weights = _ray(sp.csr_array(G.T), h, 0, time_limit)
     if weights is not None or not h.any():
         return weights
-    # Huge sides hide a conflict among the small ones from the solver, and leaving rows out keeps a proof valid.
+    # Huge sides hide a conflict among the small ones, and leaving rows out keeps a proof valid.
     modest = np.flatnonzero(np.abs(h) <= _MODEST * np.abs(h[h != 0]).min())
     found = (
         _ray(sp.csr_array(sp.csr_array(G)[modest].T), h[modest], 0, time_limit)

@@ -93,7 +93,7 @@ class Binding:
         system, self.binder.label = self.system, "X"
         if self.X is None:
             return
-        # Projections onto X are rare unless a user's function needs them; then they keep their own active set.
+        # Projections onto X are rare unless a user's function needs them; then they get their own node.
         shared = self.over_one_set and not self.confined
         system.X = self.components[0].B if shared else self.X._bind(self.binder, self.n)
         system.constraint = None
@@ -104,7 +104,7 @@ class Binding:
 
     def rebind(self, problem: Problem, derive: bool) -> None:
         """Take on the same problem with other data. Projectors keep their factors and multipliers."""
-        old_pairs, old_nodes = self.pairs, [self.system.X, *(c.B for c in self.components)]
+        old_pairs, old_nodes = self.pairs, self._set_nodes()
         self.pairs, self.over_one_set = problem.pairs, problem._is_over_one_set()
         for i, ((A, _), (old, _)) in enumerate(zip(self.pairs, old_pairs, strict=True)):
             if A is not old:
@@ -115,14 +115,13 @@ class Binding:
             self.X = working_set(problem, self._method)
             self.__dict__.pop("polyhedron", None)
             self.bind_sets()
-            for new, old in zip([self.system.X, *(c.B for c in self.components)], old_nodes, strict=True):
-                if (
-                    isinstance(new, Projector)
-                    and isinstance(old, Projector)
-                    and new.system.unit is old.system.unit
-                ):
-                    new.inherit(old)
+            for node, old_node in zip(self._set_nodes(), old_nodes, strict=True):
+                if isinstance(node, Projector) and isinstance(old_node, Projector):
+                    node.inherit(old_node)
         self.binder.settle(*["derive"] * derive, *["select"] * self._printed)
+
+    def _set_nodes(self) -> list[Node | None]:
+        return [self.system.X, *(c.B for c in self.components)]
 
     def sets(self) -> list[SetValued]:
         """Every B and X, each object once."""

@@ -38,7 +38,7 @@ class Farkas:
 
 @dataclass(frozen=True, eq=False)
 class Direction:
-    """A direction v in which one component, Mx + q on Gx <= h, pushes at every point, with nothing in the way.
+    """A direction v in which one component, Mx + q on Gx <= h, pushes everywhere, with nothing in the way.
 
     `G @ v <= 0`, `weights >= 0`, `M.T @ v == G.T @ weights` and `q @ v + h @ weights < 0`.
 

@@ -73,9 +73,7 @@ class Diagnosis:
                 return violation
         problem, binding = self._problem, self._binding
         only_sets = all(A is None and (B is None or B._is_set) for A, B in problem.pairs)
-        is_single = (
-            problem.m == 1 and binding.system.constraint is None
-        )  # its cuts always have a common point
+        is_single = problem.m == 1 and binding.system.constraint is None  # its cuts always meet
         if only_sets or is_single or any(c.sweeps for c in binding.components):
             return None
         found = infeasibility.from_cuts(problem, self._binding, self._slope)

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,10 @@ class Engine:
         self.run.system, self.run.binding = binding.system, binding
         if self.needs_slopes:
             binding.binder.enable("derive")
+
+    def detach(self) -> None:
+        run: Any = self.run  # kernels never see an engine without a system
+        run.system = run.binding = None
 
     def extend(self) -> None:
         """Build the next method of the ring, or close it."""
@@ -106,7 +111,7 @@ def give_back(engine: Engine) -> None:
     if not is_small or callable(plan.settings.beta) or (plan.newton is not None and not plan.newton.dense):
         engine.close()
         return
-    engine.run.system = engine.run.binding = None
+    engine.detach()
     _IDLE.setdefault(plan, []).append(engine)
     if len(_IDLE) > _IDLE_PLANS:
         with contextlib.suppress(KeyError):  # another thread got there first

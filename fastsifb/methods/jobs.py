@@ -52,11 +52,8 @@ def _run(batch: _Jobs) -> int:
         job.code = call(batch.advance, run)
         system.x, system.residuals, system.normals = own
         job.nit, job.nfev, job.njev, job.nprox = system.nit, system.nfev, system.njev, system.nprox
-        job.used_newton, job.at_floor, job.nanoseconds = (
-            system.used_newton,
-            system.at_floor,
-            nanoseconds() - started,
-        )
+        job.used_newton, job.at_floor = system.used_newton, system.at_floor
+        job.nanoseconds = nanoseconds() - started
         if job.code == codes.RAISED or job.code == codes.CANCELLED:
             return job.code
     return codes.OK

@@ -29,7 +29,7 @@ def multipliers_of(B: SetValued | None, x: Vector, normal: Vector | None) -> Mul
     rows, bounds = np.zeros(len(constraints.lo)), np.zeros(len(x)) if normal is None else normal
     length = np.abs(bounds).max()
     if len(rows) and 0 < length < np.inf:
-        # x is the projection of x + t * normal for any t; one that matches their sizes loses the fewest digits.
+        # x is the projection of x + t * normal for any t; one that matches their sizes rounds least.
         t = max(np.abs(x).max(), 1.0) / length
         rows, bounds = (duals / t for duals in Polyhedron._of(constraints)._duals(x + t * bounds))
     equal = constraints.lo == constraints.hi

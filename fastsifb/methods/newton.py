@@ -1,4 +1,4 @@
-"""Newton steps under the halfspace safeguard, for one inclusion (Solodov and Svaiter's hybrid proximal method).
+"""Safeguarded Newton steps for one inclusion (Solodov and Svaiter's hybrid proximal method).
 
 Semismooth Newton solves the proximal equation of `normal_map` roughly. Once |c g + J - center| is at most
 0.9 |J - center|, the halfspace through J separates the center from every solution, and the center moves to

@@ -57,7 +57,7 @@ def _from_jacobians(newton: SparseNewton) -> Vector | None:
 
 def _jacobian_free(newton: SparseNewton) -> Vector | None:
     at, tried, control = newton.at, newton.tried, newton.run.binding.control
-    reach = DIFFERENCE * max(np.linalg.norm(at.y), 1.0)
+    reach = DIFFERENCE * max(float(np.linalg.norm(at.y)), 1.0)
 
     def product(direction: Vector) -> Vector:
         length = np.linalg.norm(direction)

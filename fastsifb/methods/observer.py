@@ -26,12 +26,7 @@ class Observer:
     def __init__(
         self, problem: Problem, system: System, settings: Settings, supervision: Supervision
     ) -> None:
-        self._problem, self._system, self._settings, self._supervision = (
-            problem,
-            system,
-            settings,
-            supervision,
-        )
+        self._system, self._supervision = system, supervision
         self._problem = own_offsets(problem)  # a Solver may change q before a kept result is read
         self._started = self._logged_at = time.perf_counter()
         self._next_log = self._seen = 0
@@ -39,9 +34,8 @@ class Observer:
         self._meter: Measurement | None = None
         self._running = True
         if supervision.verbose:
-            print(
-                f"fastsifb: n = {len(system.x)}, m = {problem.m}, method = {settings.method}, tol = {settings.tol:g}"
-            )
+            sizes = f"n = {len(system.x)}, m = {problem.m}"
+            print(f"fastsifb: {sizes}, method = {settings.method}, tol = {settings.tol:g}")
             print(f"{'iteration':>10}{'residual':>12}{'component':>11}{'nfev':>11}{'seconds':>10}  step")
 
     def _residuals(self, x: Vector) -> Vector:
@@ -62,10 +56,8 @@ class Observer:
         system, supervision, now = self._system, self._supervision, time.perf_counter()
         self._seen = system.nit
         current = Result(system.x.copy(), None, messages.RUNNING, method, system)
-        current.time, current._measure = (
-            now - self._started,
-            functools.partial(self._residuals, system.x.copy()),
-        )
+        current.time = now - self._started
+        current._measure = functools.partial(self._residuals, system.x.copy())
         if supervision.history:
             self._record(current)
         if supervision.verbose and (system.nit >= self._next_log or now > self._logged_at + _QUIET_SECONDS):
@@ -106,6 +98,5 @@ class Observer:
             result.history = History(*map(np.array, zip(*self._rows, strict=True)))
         if self._supervision.verbose:
             print(f"{result.status}: {result.message}")
-            print(
-                f"{result.nit} iterations, {result.nfev} evaluations, residual {result.residual:.3e}, {result.time:.3g} s"
-            )
+            counts = f"{result.nit} iterations, {result.nfev} evaluations"
+            print(f"{counts}, residual {result.residual:.3e}, {result.time:.3g} s")

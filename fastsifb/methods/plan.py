@@ -1,7 +1,8 @@
 """Chooses the methods for a problem, and their sizes, from its structure.
 
-Costs are counted in multiply-adds, never timed, so that a solve is repeatable. "auto" starts with the adaptive
-method unless a Newton solve costs only a few of its sweeps, and changes over when progress predicts a gain.
+Costs are counted in multiply-adds, never timed, so that a solve is repeatable. "auto" starts with the
+adaptive method unless a Newton solve costs only a few of its sweeps, and changes over when progress predicts
+a gain.
 """
 
 import enum
@@ -121,13 +122,13 @@ def _with_newton(plan: Plan, binding: Binding, work: int, use: Use) -> Plan:
         # The rows of a large polyhedron go into multipliers; projecting at every step would cost more.
         interior = binding.polyhedron is not None
         rows_first = binding.polyhedron is not None and len(binding.polyhedron.lo) > 0
-    stages = ("interior", "newton") if rows_first else ("newton", "interior")
-    stages = tuple(stage for stage in stages if (interior if stage == "interior" else newton))
+    order = ("interior", "newton") if rows_first else ("newton", "interior")
+    stages = tuple(stage for stage in order if (interior if stage == "interior" else newton))
     if not stages:
         if plan.settings.method == "newton":
             raise ValueError(
-                'method="newton" cannot form its steps here: a system this large needs a Jacobian for every A '
-                'and B, and compiled code needs dense ones; give `jac`, or use method="auto"'
+                'method="newton" cannot form its steps here: a system this large needs a Jacobian for every '
+                'A and B, and compiled code needs dense ones; give `jac`, or use method="auto"'
             )
         return plan
     sweep = work + 3 * plan.memory * plan.n + 20 * plan.m * plan.n + _SWEEP_OVERHEAD
@@ -149,7 +150,8 @@ def _newton_plan(binding: Binding, compiled: bool) -> NewtonPlan | None:
     members = list(zip(binding.components, binding.pairs, strict=True))
     members += [(system.constraint, (None, binding.X))] if system.constraint else []
     terms = numbers = 0
-    affine, analytic, holds_dense, sizes = True, True, False, {id(None): (0, 0)}
+    affine, analytic, holds_dense = True, True, False
+    sizes: dict[int, tuple[int, int] | None] = {id(None): (0, 0)}
     for c, (A, B) in members:
         if c.sweeps:
             return None
@@ -157,7 +159,7 @@ def _newton_plan(binding: Binding, compiled: bool) -> NewtonPlan | None:
             sizes[id(B)] = B._slope_size(n)
         size = sizes[id(B)]
         c.analytic = size is not None and (A is None or (A._derivable if compiled else A._has_jacobian))
-        if c.analytic:
+        if c.analytic and size is not None:
             terms, numbers = max(terms, size[0]), max(numbers, size[1])
         analytic &= bool(c.analytic)
         affine &= A is None or A._is_affine

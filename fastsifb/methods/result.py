@@ -59,7 +59,7 @@ class Result:
     def residuals(self) -> Vector:
         """For each component, the max-norm of x - R_i(x - A_i(x), 1); NaN where it could not be computed.
 
-        A user's function is evaluated at the point of its own set nearest x, where the components' sets differ.
+        Where the components' sets differ, a user's function is evaluated at the nearest point of its own.
         """
         assert self._measure is not None
         return self._measure()

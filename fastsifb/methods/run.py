@@ -115,8 +115,8 @@ def unsettled(run: Run, point: Vector, merit: float) -> float:
 def may_leap(run: Run, origin: Vector, point: Vector, merit: float, gain: float) -> bool:
     """Whether to make a move that no cut justifies, from a point of this merit to one `gain` times better.
 
-    All such moves together must have a finite length. And since a bounded B, such as a norm's subdifferential,
-    has a small residual absurdly far away too, a long one must gain in proportion.
+    All such moves together must have a finite length. And since a bounded B, such as a norm's
+    subdifferential, has a small residual absurdly far away too, a long one must gain in proportion.
     """
     summable = _LEAP_ALLOWANCE * run.reach / (run.leaps + 1.0) ** 1.1
     allowed = distance(origin, point) <= np.minimum(summable, _LEAP_REACH * gain * (norm(origin) + merit))

@@ -25,9 +25,8 @@ from fastsifb.methods.settings import PRINTED, Supervision
 
 _FIRST_SIGNAL_CHECK = 20_000_000  # nanoseconds; a short solve never takes the GIL
 _NO_TARGET = np.empty(0)
-_UNPROMISING = (
-    400  # iterations without progress, after which a violation of monotonicity is taken to be the cause
-)
+# Iterations without progress, after which a violation of monotonicity is taken to be the cause.
+_UNPROMISING = 400
 
 
 def available_cores() -> int:
@@ -113,7 +112,7 @@ class Session:
         return self._unsolved(code, certificate, started)
 
     def _has_run_long(self) -> bool:
-        """Whether a search for the cause, whose cost grows as n^3, would add little to the iterations so far."""
+        """Whether a search for the cause, whose cost grows as n^3, would add little to the work so far."""
         return self.system.nit >= max(_UNPROMISING, 20 * self.binding.n)
 
     def _extend(self) -> None:

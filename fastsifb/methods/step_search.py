@@ -1,7 +1,8 @@
 """The adaptive cut: a search on beta itself, and a halfspace from the resolvent's own element of B.
 
 With J = R(x - beta a, beta) and d = x - J, the vector g = d + beta (A(J) - a) is beta times an element of
-(A + B)(J), so <g, y - J> <= 0 holds every solution. It cuts x off by a margin once beta |A(J) - a| <= 0.9 |d|.
+(A + B)(J), so <g, y - J> <= 0 holds every solution. It cuts x off by a margin once
+beta |A(J) - a| <= 0.9 |d|.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ _ACCEPTED = 0.9
 _AIM = 0.7  # the ratio that a new beta aims at, leaving room for the next point
 _FLAT = 1e-2  # below this ratio, A's slope in other directions is measured before beta grows,
 _ROOMY = 1e-3  # and below this one beta is raised at once, so that it is never far too small
-# The most beta * slope. Along a null direction the ratio sets no limit, but beta magnifies A's rounding errors.
+# The most beta * slope. Along a null direction the ratio sets no limit, but beta magnifies A's rounding.
 _STIFFEST = 1e3
 _LEAST_SLOPE = 1e-200
 # A step longer than this many times the size of x would leave J few correct digits.
@@ -71,7 +72,7 @@ def _room(beta: float, slope: float, x: Vector, trial: Trial) -> float:
 
 @kernel
 def _shrinkage(ratio: float, tries: int) -> float:
-    """The ratio tells how far to go unless A overflows or levels off, so later tries are bolder regardless."""
+    """The ratio tells how far to go unless A overflows or levels off, so later tries are bolder anyway."""
     aimed = 0.2 if ratio == np.inf else _AIM / ratio
     return np.maximum(0.01, np.minimum(aimed, _AIM if tries < 3 else 0.2 if tries < 8 else 0.01))
 

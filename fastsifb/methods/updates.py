@@ -10,10 +10,10 @@ from fastsifb.operators.base import SingleValued
 from fastsifb.operators.function import Operator
 from fastsifb.operators.least_squares import LeastSquares
 
-_HOLDERS = {"q": Affine, "args": Operator, "b": LeastSquares}
+_HOLDERS: dict[str, type[SingleValued]] = {"q": Affine, "args": Operator, "b": LeastSquares}
 
 
-def _find(A: SingleValued | None, kind: type) -> Iterator[SingleValued]:
+def _find(A: SingleValued | None, kind: type[SingleValued]) -> Iterator[SingleValued]:
     if isinstance(A, kind):
         yield A
     elif A is not None:

@@ -31,14 +31,14 @@ from fastsifb.methods.system import (
 
 MEASURE, STRICT, TO_THE_FLOOR = range(3)
 
-# The floor is what the residual changes by when each entry of x moves by this much of itself: its last 12 bits.
+# The floor is the residual's change when each entry of x moves by this much of itself: its last 12 bits.
 FLOOR = 2.0**-40
 # One perturbation can miss a direction by chance, about once in a thousand; four do not.
 _PATTERNS = 4
 # The floor rises with x. It excuses no residual above this share of the data, or an iterate that has run
 # far away would pass. Tolerances that rise with x alone rise by at most the margin.
 _FLOOR_CAP, _MARGIN = 1e-10, 100.0
-# x0 may itself be an iterate that ran away, so as data it excuses only a few dozen of its own rounding errors.
+# x0 may itself be an iterate that ran away, so as data it excuses only a few dozen of its rounding errors.
 _START_SHARE = 32 * EPS / _FLOOR_CAP
 
 
@@ -75,7 +75,7 @@ def _size_of_data(judge: Judge, c: Component, x: Vector) -> tuple[float, float]:
 
 @entry
 def _under_floor(judge: Judge, c: Component, x: Vector) -> int:
-    """SOLVED if rounding explains each entry of the residual that exceeds tol, after `backward` with beta 1."""
+    """SOLVED if rounding explains each entry of the residual above tol, after `backward` with beta 1."""
     trial, floor = judge.trial, judge.floor
     step, y, J, near, value = 4 * EPS * max_norm(x), trial.y, trial.J, trial.g, trial.b
     fill(floor, judge.tol)

@@ -58,9 +58,8 @@ def unit_rows(rows: Any) -> UnitRows:
     """Rows scaled to length one. A zero row stays, and is met always or never."""
     if isinstance(rows, np.ndarray):
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        if (
-            not 1e-140 < lengths.min(initial=1.0) <= lengths.max(initial=1.0) < 1e140
-        ):  # squares left the range
+        squares_fit = 1e-140 < lengths.min(initial=1.0) <= lengths.max(initial=1.0) < 1e140
+        if not squares_fit:
             lengths = np.hypot.reduce(rows, axis=1, initial=0.0)
         lengths[lengths == 0] = 1.0
         return UnitRows(rows / lengths[:, None], lengths)
@@ -101,11 +100,9 @@ class Projector(Node):
             self.active.reseed = 1
 
     def inherit(self, old: "Projector") -> None:
-        """Take over the factor and multipliers of a projector with the same rows."""
-        same_sides = np.array_equal(
-            np.isinf([self.system.lo, self.system.hi]), np.isinf([old.system.lo, old.system.hi])
-        )
-        if same_sides:
+        """Take over the factor and multipliers of another projector, if it has the same rows and sides."""
+        is_open, was_open = (np.isinf([node.system.lo, node.system.hi]) for node in (self, old))
+        if self.system.unit is old.system.unit and np.array_equal(is_open, was_open):
             self.system.duals[:], self.active, self.epoch = old.system.duals, old.active, old.epoch
             if self.active is not None:
                 self.active.system = self.system
