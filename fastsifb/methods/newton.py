@@ -20,8 +20,9 @@ NEWTON_VECTORS = 11
 
 _SIGMA = 0.9
 _BOLD_SHIFT = 1e-10  # small enough not to slow Newton down, large enough for a singular Jacobian to factor
-_CAUTIOUS_SHIFT = 1e-3
-_MISSES = 4  # active-set steps often raise |psi| a few times before they end it
+_CAUTIOUS_SHIFT = 0.1  # large enough to make a skew or singular Jacobian well behaved
+_SHORT = 0.1  # a step this short may raise |psi|, or it could never cross a kink of the resolvent
+_MISSES = 4  # steps in a row that fail to lower |psi|, before c is lowered
 _FAILURES_PER_TURN = 3
 _STEPS_PER_TURN = 60
 _BACKTRACKS = 12
@@ -78,7 +79,7 @@ def _begin(newton: Newton, run: Run) -> int:
 
 @kernel
 def _move(newton: Newton, run: Run) -> int:
-    """Take a Newton step: in full for an affine A, where it is an active-set step, else damped."""
+    """Take a damped Newton step."""
     at, tried, length = newton.at, newton.tried, 1.0
     code = call(newton.direct, newton, run)
     newton.fresh = 0
@@ -87,7 +88,7 @@ def _move(newton: Newton, run: Run) -> int:
     for _ in range(_BACKTRACKS):
         combine(at.y, length, newton.delta, tried.y)
         code = evaluate_map(newton, run, tried)
-        if code == codes.OK and (newton.is_affine or tried.size < (1.0 + 2.0 * length) * at.size):
+        if code == codes.OK and tried.size <= (1.0 if length > _SHORT else 2.0) * at.size:
             newton.contraction = tried.size / at.size
             take_tried(newton)
             return code
