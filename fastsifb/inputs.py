@@ -13,14 +13,14 @@ Floats = NDArray[np.float64]
 
 # Modelling formats write an absent bound as 1e20, and files hold it a few roundings off.
 INFINITE_BOUND = 1e20 * (1 - 1e-6)
+_UNTHREADED = 10_000
 
 
 def as_array(value: Any, name: str, *, infinite: bool = False) -> Floats:
     """A C-ordered float64 copy with no NaN, and no infinity unless allowed."""
     is_clean = type(value) is np.ndarray and value.dtype == np.float64
     array = value.copy() if is_clean else _convert(value, name)
-    # A finite sum of squares clears every entry in one quick pass.
-    if not math.isfinite(np.vdot(array, array)):
+    if not _is_finite(array):
         if np.isnan(array).any():
             raise ValueError(f"{name} contains NaN")
         if not infinite and np.isinf(array).any():
@@ -43,6 +43,13 @@ def _convert(value: Any, name: str) -> Floats:
     if not is_real:
         raise TypeError(f"{name} must hold real numbers, not {value!r:.60}")
     return np.array(array, dtype=np.float64, order="C")
+
+
+def _is_finite(array: Floats) -> bool:
+    """A sum of squares is quickest, but a long one wakes NumPy's BLAS threads, which then hinder SciPy's."""
+    if array.size <= _UNTHREADED and math.isfinite(np.vdot(array, array)):
+        return True
+    return bool(np.isfinite(array).all())
 
 
 def as_vector(value: Any, name: str, size: int | None = None, *, infinite: bool = False) -> Floats:

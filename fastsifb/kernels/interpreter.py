@@ -1,5 +1,6 @@
-"""The few functions of Python's C API that kernels use."""
+"""The few functions of Python's C API, and one of the system's, that kernels use."""
 
+import os
 import sys
 from typing import Any
 
@@ -34,6 +35,18 @@ def nanoseconds(typing_context: Any) -> Any:
         return builder.load(result)
 
     return _word(), generate
+
+
+@intrinsic
+def give_way(typing_context: Any) -> Any:
+    """Let another thread have this core, if one is waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if hasattr(os, "sched_yield"):
+            builder.call(_declare(builder, "sched_yield", cgutils.int32_t, []), [])
+        return context.get_dummy_value()
+
+    return types.void(), generate
 
 
 def _declare(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:

@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from fastsifb.kernels import codes
-from fastsifb.kernels.interpreter import address_of, nanoseconds
+from fastsifb.kernels.interpreter import address_of, give_way, nanoseconds
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import WORD, Struct, struct
 
@@ -80,7 +80,7 @@ def share(team: Team | None, task: int, payload: int, count: int) -> None:
     _atomic("xchg", address_of(team, "unclaimed"), count)
     _take_tasks(team)
     while _peek(address_of(team, "unfinished")) > 0:
-        pass
+        give_way()
     team.busy = 0
 
 
@@ -90,6 +90,7 @@ def _serve(team: Team) -> int:
     while not _peek(address_of(team, "dismissed")) and nanoseconds() - last_task < _SPIN_NANOSECONDS:
         if _take_tasks(team):
             last_task = nanoseconds()
+        give_way()  # while BLAS's idle threads spin, this one may share the solving thread's core
     return codes.OK
 
 
