@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info
 
 import fastsifb as fs
 from fastsifb import Status, problems
+from fastsifb.methods.binding import Binding
 
 every_method = pytest.mark.parametrize("method", METHODS)
 
@@ -48,6 +49,57 @@ def test_a_batch_gives_what_single_solves_give(threads, method):
         alone = fs.solve(problem, method=method)
         assert np.array_equal(result.x, alone.x)
         assert (result.nit, result.nfev, result.method) == (alone.nit, alone.nfev, alone.method)
+
+
+def drawn_operator(rng):
+    S = rng.standard_normal((4, 4))
+    return fs.Affine(np.eye(4) + S - S.T, 3 * rng.standard_normal(4))
+
+
+SHARED_SET = fs.Product([(fs.Simplex(), 2), (fs.Ball(0, 1), 2)])
+LAYOUTS = {
+    "box": lambda rng: [(drawn_operator(rng) + fs.Power(3, rng.random(4)), fs.Box(-rng.random(4), 1))],
+    "ball": lambda rng: [(2 * drawn_operator(rng), fs.Ball(rng.random(4), 1))],
+    "simplex": lambda rng: [(drawn_operator(rng), fs.Simplex(2))],
+    "polyhedron": lambda rng: [
+        (drawn_operator(rng), fs.Polyhedron(rng.random((3, 4)), rng.random(3), lb=-1))
+    ],
+    "lasso": lambda rng: [(fs.LeastSquares(rng.random((6, 4)), rng.random(6)), fs.L1(0.1 * rng.random(4)))],
+    "logistic": lambda rng: [(fs.Logistic(rng.random((6, 4)), rng.choice([-1, 1], 6)), fs.L1(0.2))],
+    "one set for all": lambda rng: [(drawn_operator(rng), SHARED_SET)],
+}
+
+
+def assert_as_alone(batch, **options):
+    for problem, result in zip(batch, fs.solve_batch(batch, threads=1, **options), strict=True):
+        alone = fs.solve(problem, **options)
+        assert result.status is alone.status
+        np.testing.assert_equal((result.x, result.residuals), (alone.x, alone.residuals))
+        np.testing.assert_equal(result.multipliers, alone.multipliers)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_problems_of_one_layout_share_nodes_but_not_data(layout, monkeypatch):
+    rng, bound, bind = np.random.default_rng(0), [], Binding.__init__
+    batch = [fs.Problem(LAYOUTS[layout](rng)) for _ in range(200)]
+    before = pickle.dumps(batch)
+    monkeypatch.setattr(Binding, "__init__", lambda *args: bound.append(None) or bind(*args))
+    assert all(result.success for result in fs.solve_batch(batch, threads=1))
+    assert len(bound) < 40
+    assert pickle.dumps(batch) == before
+    assert_as_alone(batch)
+
+
+@pytest.mark.parametrize("method", ["auto", "cyclic"])
+def test_problems_that_only_look_alike_keep_their_own_data(method):
+    rng, batch = np.random.default_rng(0), []
+    for _ in range(20):
+        A, other = drawn_operator(rng), drawn_operator(rng)
+        C, D = fs.Box(-rng.random(4), 1), fs.Box(-rng.random(4), 1)
+        stated = [[(A + A, C)], [(A + other, C)], [(A, C), (None, C)], [(A, C), (None, D)]]
+        stated += [[(rng.random() * A, C)], [(A, fs.Ball(0, rng.random()))], [(A, fs.Box(-rng.random(), 1))]]
+        batch += map(fs.Problem, stated)
+    assert_as_alone(batch, method=method, max_iter=200)
 
 
 @every_method

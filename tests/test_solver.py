@@ -210,3 +210,39 @@ def test_compiled_code_checks_its_arguments():
             fs.update_compiled(handle, i, q)
     with pytest.raises(ValueError, match="history"):
         fs.Solver(lcp(), history=True).compiled()
+
+
+@pytest.mark.parametrize(
+    ("make", "through_schur"),
+    [
+        (lambda: problems.planted(120, rows=60, rng=0), True),
+        (lambda: problems.planted(120, rows=60, rank=5, skew=0.0, rng=0), False),
+        (lambda: problems.planted(120, rows=60, growth="cubic", rng=0), False),
+        (lambda: problems.hphard(400, rng=0), False),
+    ],
+    ids=["polyhedron", "singular", "cubic", "box"],
+)
+def test_warm_solves_recycle_old_factors(make, through_schur):
+    instance, rng = make(), np.random.default_rng(0)
+    (A, C), solver = instance.problem.pairs[0], fs.Solver(instance.problem)
+    M, q = np.squeeze(instance.data["M"]), np.squeeze(instance.data["q"])
+    size = np.abs(solver.solve().x).max()
+    for _ in range(8):
+        shift = 0.02 * size * M @ rng.standard_normal(len(q))  # in the range of M, so a solution remains
+        solver.update(q=q + shift)
+        warm = solver.solve()
+        assert warm.success and warm.nit < 30
+        assert np.abs(warm.x - C.project(warm.x - A(warm.x) - shift)).max() <= 1e-7
+    recycler = solver._session.engine.steppers[0].recycler
+    if through_schur:
+        assert recycler.schur.count > 0 and not recycler.schur.unfit
+    else:
+        assert recycler.anderson.has_last
+
+
+def test_compiled_calls_from_python_name_a_wrong_argument():
+    solver = fs.Solver(lcp())
+    with pytest.raises(TypeError, match="handle"):
+        fs.solve_compiled(solver, np.zeros(len(Q)))
+    with pytest.raises(ValueError, match="x must"):
+        fs.solve_compiled(solver.compiled(), [0.0] * len(Q))

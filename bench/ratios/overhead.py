@@ -34,9 +34,8 @@ def dense_iteration(quick: bool) -> Report:
 
 def warm_resolve(quick: bool) -> Report:
     """`update` and `Solver.solve` after a 1% change in q, against a cold `solve`"""
-    for instance in (
-        [dense_vi(30)] if quick else [dense_vi(30), dense_vi(200), hphard(100, 0), dense_lcp(300)]
-    ):
+    sizes = [(dense_vi, 30), (dense_vi, 200), (dense_vi, 400), (hphard, 100), (hphard, 500), (hphard, 1000)]
+    for instance in [make(n, 0) for make, n in (sizes[:1] if quick else [*sizes, (dense_lcp, 300)])]:
         yield from _resolve(instance, 0.0 if quick else 1.5)
 
 

@@ -1,7 +1,9 @@
 """`solve_batch`: many problems, across threads or on an executor."""
 
 import contextlib
+import functools
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
@@ -9,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from fastsifb.api.blas import single_threaded_blas
-from fastsifb.api.chunks import Chunk, Task, failed, solve_chunk
+from fastsifb.api.chunks import Chunk, failed, solve_chunk
+from fastsifb.api.groups import Task
 from fastsifb.api.options import check_options, check_problem
 from fastsifb.kernels.control import Stop
 from fastsifb.methods.problem import Problem
 from fastsifb.methods.result import Result
 from fastsifb.methods.session import available_cores
 
-# A chunk's Python work stays inside the interpreter's 5 ms switch interval, so threads take turns cleanly.
-_LARGEST_CHUNK = 32
+# A chunk binds one problem for all those of its layout, so a long one spreads that cost thin.
+_LARGEST_CHUNK = 128
 _SMALL_PROBLEM = 10_000  # m * n * n up to which problems are worth putting in chunks
 
 
@@ -70,10 +73,11 @@ def _as_tasks(problems: Any, x0: Any) -> list[Task]:
 
 
 def _split(tasks: list[Task], workers: int) -> Iterator[list[Task]]:
-    """Runs of small problems, short enough to balance the load; a large problem goes alone."""
-    longest, part = min(_LARGEST_CHUNK, 1 + len(tasks) // (4 * max(workers, 1))), []
-    for task in tasks:
+    """Runs of small problems, shorter towards the end to balance the load; a large problem goes alone."""
+    part = []
+    for done, task in enumerate(tasks):
         part.append(task)
+        longest = min(_LARGEST_CHUNK, 1 + (len(tasks) - done + len(tasks) // 20) // (2 * workers))
         if len(part) >= longest or task[0].m * (task[0].n or 0) ** 2 > _SMALL_PROBLEM:
             yield part
             part = []
@@ -86,13 +90,13 @@ def _on_threads(chunks: list[Chunk], threads: int) -> Any:
         if threads <= 1:
             yield from map(solve_chunk, chunks)
             return
-        stop = Stop()
+        stop, solve = Stop(), functools.partial(solve_chunk, turn=threading.Lock())
         with ThreadPoolExecutor(threads, "fastsifb") as pool:
             try:
                 stoppable = (
                     chunk._replace(supervision=chunk.supervision._replace(stop=stop)) for chunk in chunks
                 )
-                yield from pool.map(solve_chunk, stoppable)
+                yield from pool.map(solve, stoppable)
             finally:  # after Ctrl-C, the solves under way must end too
                 stop.requested = 1
                 pool.shutdown(cancel_futures=True)

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
+from fastsifb.inputs import as_count, as_vector
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.interpreter import acquire_gil, nanoseconds, release_gil, restore_error
@@ -105,11 +106,7 @@ def _raise_kept_error(prepared: Prepared) -> None:
 
 
 @numba.njit(nogil=True)
-def solve_compiled(handle: Handle, x: Vector) -> Status:
-    """Solve from x and write the answer into x, from `njit` code or from Python. Returns the `Status`.
-
-    A failure is not diagnosed: where `solve` would say INFEASIBLE or NOT_MONOTONE, this says STALLED.
-    """
+def _solve_in_place(handle: Handle, x: Vector) -> Status:
     prepared = _open(handle.address)
     point = prepared.run.system.x
     if len(x) != len(point) or not isinstance(x[0], np.float64):
@@ -131,8 +128,7 @@ def solve_compiled(handle: Handle, x: Vector) -> Status:
 
 
 @numba.njit(nogil=True)
-def update_compiled(handle: Handle, i: int, q: Vector) -> None:
-    """`Solver.update(i, q=q)` for `njit` code."""
+def _update(handle: Handle, i: int, q: Vector) -> None:
     offsets = _open(handle.address).offsets
     if not 0 <= i < len(offsets):
         raise ValueError("i is not the index of a component")
@@ -144,3 +140,29 @@ def update_compiled(handle: Handle, i: int, q: Vector) -> None:
             raise ValueError("q contains NaN or infinity")
     for j in range(len(q)):
         offset[j] = q[j]
+
+
+def solve_compiled(handle: Handle, x: Vector) -> Status:
+    """Solve from x and write the answer into x, from `njit` code or from Python. Returns the `Status`.
+
+    A failure is not diagnosed: where `solve` would say INFEASIBLE or NOT_MONOTONE, this says STALLED.
+    """
+    if not (isinstance(x, np.ndarray) and x.ndim == 1 and x.dtype == np.float64 and x.flags.writeable):
+        raise ValueError("x must be a writable float64 array with one entry for each variable")
+    return _solve_in_place(_checked(handle), x)
+
+
+def update_compiled(handle: Handle, i: int, q: Vector) -> None:
+    """`Solver.update(i, q=q)` for `njit` code."""
+    _update(_checked(handle), as_count(i, "i", 0), as_vector(q, "q"))
+
+
+def _checked(handle: Any) -> Handle:
+    if not isinstance(handle, Handle):
+        raise TypeError(f"handle must be what `Solver.compiled()` returns, not {handle!r:.60}")
+    return handle
+
+
+# Compiled callers skip the checks above, which Numba's typing makes for them.
+overload(solve_compiled)(lambda handle, x: lambda handle, x: _solve_in_place(handle, x))
+overload(update_compiled)(lambda handle, i, q: lambda handle, i, q: _update(handle, i, q))

@@ -41,6 +41,12 @@ def forget(state: Anderson) -> None:
 
 
 @kernel
+def mixing_work(state: Anderson) -> int:
+    """Of one `extrapolate`. The triangular solves do not stream, so they count several times."""
+    return state.count * (3 * len(state.image) + 8 * state.count + 200)
+
+
+@kernel
 def _products_by_age(state: Anderson, rows: int, v: Vector, out: Vector) -> None:
     by_row, row = state.by_row, state.oldest
     multiply(state.residual_steps, v, by_row[:rows])

@@ -27,6 +27,7 @@ OTHER, OPERATOR, RESOLVENT, LINE_SEARCH, PROJECTION, LINEAR_ALGEBRA = range(len(
 
 # Multiply-adds between looks at the clock: well under a millisecond, and thousands of times a look's cost.
 WORK_PER_LOOK = 200_000
+FIRST_SIGNAL_CHECK = 20_000_000  # nanoseconds; a short solve never takes the GIL
 _NANOSECONDS_PER_SIGNAL_CHECK = 40_000_000
 
 _restore_error = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(("PyErr_Restore", ctypes.pythonapi))
@@ -69,7 +70,8 @@ class Stop(Struct):
 @struct
 class Control(Struct):
     epoch: int  # a node forgets its warm start when this changes
-    work: int
+    work: int  # since the last look at the clock,
+    earlier_work: int  # and in this solve before that
     deadline: int  # on the clock of perf_counter_ns; 0 for none
     next_signal_check: int  # 0 where kernels must not touch Python
     stop: Stop | None
@@ -127,7 +129,7 @@ def call_python(control: Control, function: int) -> int:
 
 @kernel
 def _look_up(control: Control) -> int:
-    control.work = 0
+    control.earlier_work, control.work = control.earlier_work + control.work, 0
     now = nanoseconds()
     if control.stop and control.stop.requested:
         return codes.CANCELLED
@@ -150,6 +152,12 @@ def spend(control: Control, work: int) -> int:
     """Account for some multiply-adds. Every long loop calls this, and leaves on any code but OK."""
     control.work += work
     return codes.OK if control.work < WORK_PER_LOOK else _look_up(control)
+
+
+@kernel
+def spent(control: Control) -> int:
+    """The work of this solve so far. Unlike its time, it is the same on every run."""
+    return control.earlier_work + control.work
 
 
 @kernel

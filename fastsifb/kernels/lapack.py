@@ -22,7 +22,6 @@ class Lapack(Struct):
     dgemm: int
     plain: int
     transposed: int
-    one: int
     rows: int
     columns: int
     inner: int
@@ -39,7 +38,7 @@ def _addresses() -> dict[str, int]:
 
 def new_lapack(stride: int) -> Lapack:
     """For matrices whose rows all have this length in memory."""
-    return Lapack(plain=ord("N"), transposed=ord("T"), one=1, stride=stride, unity=1.0, **_addresses())
+    return Lapack(plain=ord("N"), transposed=ord("T"), stride=stride, unity=1.0, **_addresses())
 
 
 @kernel
@@ -52,14 +51,12 @@ def factor(lapack: Lapack, K: Matrix, size: int, pivots: Pivots) -> bool:
 
 
 @kernel
-def solve(lapack: Lapack, K: Matrix, size: int, pivots: Pivots, b: Vector) -> None:
-    """b = inv(K) b after `factor`, which saw K transposed."""
-    lapack.rows = size
+def solve(lapack: Lapack, K: Matrix, size: int, pivots: Pivots, b: Vector | Matrix) -> None:
+    """b = inv(K) b, or the same for each row of b, after `factor`, which saw K transposed."""
+    lapack.rows, lapack.columns = size, len(b) if b.ndim == 2 else 1
     rows, stride, info = address_of(lapack, "rows"), address_of(lapack, "stride"), address_of(lapack, "info")
-    how, one = address_of(lapack, "transposed"), address_of(lapack, "one")
-    call(
-        lapack.dgetrs, how, rows, one, K.ctypes.data, stride, pivots.ctypes.data, b.ctypes.data, stride, info
-    )
+    how, count, lu = address_of(lapack, "transposed"), address_of(lapack, "columns"), K.ctypes.data
+    call(lapack.dgetrs, how, rows, count, lu, stride, pivots.ctypes.data, b.ctypes.data, stride, info)
 
 
 @kernel

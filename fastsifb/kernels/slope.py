@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.sparse
 
-from fastsifb.kernels.arrays import Integers, Vector
-from fastsifb.kernels.jit import inlined
+from fastsifb.kernels.arrays import Integers, Matrix, Vector
+from fastsifb.kernels.jit import inlined, kernel
 from fastsifb.kernels.struct import Struct, struct
+from fastsifb.kernels.vector import add_scaled, copy, dot, fill
 
 
 @struct
@@ -47,3 +48,23 @@ def add_term(slope: Slope, weight: float, offset: int, length: int) -> Vector:
     slope.weights[k], slope.offsets[k] = weight, offset
     slope.starts[k + 1] = slope.starts[k] + length
     return slope.values[slope.starts[k] : slope.starts[k + 1]]
+
+
+@kernel
+def write_terms(slope: Slope, V: Matrix) -> None:
+    """Make each term's u a row of V."""
+    for k in range(slope.count):
+        u, at = slope.values[slope.starts[k] : slope.starts[k + 1]], slope.offsets[k]
+        fill(V[k], 0.0)
+        copy(u, V[k, at : at + len(u)])
+
+
+@kernel
+def apply_slope(slope: Slope, x: Vector, out: Vector) -> None:
+    """out = Dx"""
+    diagonal = slope.diagonal
+    for j in range(len(x)):
+        out[j] = diagonal[j] * x[j]
+    for k in range(slope.count):
+        u, at = slope.values[slope.starts[k] : slope.starts[k + 1]], slope.offsets[k]
+        add_scaled(out[at : at + len(u)], slope.weights[k] * dot(u, x[at:]), u)

@@ -41,6 +41,14 @@ class Term:
         """A term like this one with some of its data replaced, for `Solver.update`."""
         check_names(self, changes, ())
 
+    def _layout(self, data: list[Any]) -> object:
+        """A hashable key for all of this term but the float64 arrays that it appends to `data`.
+
+        Its nodes must point at those very arrays, and derive nothing from them. Terms with equal keys then
+        share one node in a batch, which copies each one's arrays in.
+        """
+        return self
+
     def _nest(self, *children: "Term") -> None:
         """Record that this term is built from others."""
         self._foreign = any(child._foreign for child in children)
@@ -81,6 +89,14 @@ class Term:
             raise EmptySetError(f"the projection onto {self!r} did not converge; the set may be empty")
         if code != codes.OK:
             raise ValueError(f"{self!r} met numbers too large to work with")
+
+
+def layout_of(array: np.ndarray, data: list[Any]) -> object:
+    """For `_layout`: an array goes into the data, and a number into the key."""
+    if not array.ndim:
+        return array.item()
+    data.append(array)
+    return array.shape
 
 
 def check_names(term: Term, changes: dict[str, Any], allowed: tuple[str, ...]) -> None:

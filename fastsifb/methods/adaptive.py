@@ -9,9 +9,9 @@ summable allowance for leaps. docs/mathematics.md proves convergence for continu
 import numpy as np
 
 from fastsifb.kernels import codes
-from fastsifb.kernels.anderson import Anderson, extrapolate, forget, new_anderson
+from fastsifb.kernels.anderson import Anderson, extrapolate, forget, mixing_work, new_anderson
 from fastsifb.kernels.arrays import Vector
-from fastsifb.kernels.control import LINEAR_ALGEBRA, enter, leave
+from fastsifb.kernels.control import LINEAR_ALGEBRA, enter, leave, spend, spent
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import struct
 from fastsifb.kernels.vector import add_scaled, combine, copy, dot, is_finite, max_distance, scale
@@ -35,6 +35,8 @@ _PATIENCE = 20  # sweeps that a run may go without one
 _BLOWN = 1e3  # a run also ends when its merit rises this much
 _RETREATS = 40
 _PAID = 0.1  # a run that lowers the merit this much has paid
+# In units of the next method's cost. Acceleration starts slowly, so early rates are read generously.
+_FAIR_TRIAL, _LONGEST_TRIAL, _BENEFIT_OF_DOUBT = 0.3, 1.2, 1.5
 
 
 @struct
@@ -54,8 +56,9 @@ class Adaptive(Stepper):
     base_merit: float
     unpaid: int  # runs in a row
 
-    rival: float  # what the next method would cost, in sweeps; 0 if there is none
+    rival: float  # what the next method would cost, in multiply-adds; 0 if there is none
     sweeps: int  # in this turn
+    opening_work: int
     opening_merit: float
 
 
@@ -205,7 +208,8 @@ def _accelerated_sweep(state: Adaptive, anderson: Anderson, run: Run) -> int:
     previous = enter(run.system.control, LINEAR_ALGEBRA)
     extrapolate(anderson, state.w, run.next)
     leave(run.system.control, previous)
-    if run.system.constraint:
+    code = spend(run.system.control, mixing_work(anderson))
+    if run.system.constraint and code == codes.OK:
         code = _into_X(run, run.next)
     if state.projects and code == codes.OK:
         code = _into_X(run, state.w) if is_finite(state.w) else codes.NONFINITE
@@ -217,13 +221,14 @@ def _should_yield(state: Adaptive, run: Run) -> bool:
     """Whether the next method is likely to be quicker, by the progress so far; later turns last longer."""
     if state.rival == 0.0 or state.sweeps < _LEAD:
         return False
+    share = (spent(run.system.control) - state.opening_work) / state.rival
     if state.turns > 1 or run.system.used_newton:
-        return state.sweeps > state.rival * state.turns**2
-    if state.sweeps < 0.15 * state.rival:
+        return share > state.turns**2
+    if share < _FAIR_TRIAL:
         return False
     gained = np.log(state.opening_merit / state.record)
     needed = np.log(state.record / run.judge.tol)
-    return state.sweeps > 1.5 * state.rival or not state.sweeps * needed < state.rival * gained
+    return share > _LONGEST_TRIAL or not share * needed < _BENEFIT_OF_DOUBT * gained
 
 
 @kernel
@@ -238,6 +243,7 @@ def _begin(state: Adaptive, run: Run) -> None:
     else:
         state.safe_left = _LEAD if state.phase == COLD else 1
     state.phase, state.sweeps, state.unpaid = GOING, 0, 0
+    state.opening_work = spent(run.system.control)
     copy(run.system.x, state.base)
 
 

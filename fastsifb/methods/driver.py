@@ -9,7 +9,7 @@ from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.vector import copy, distance, fill, is_finite, max_norm
 from fastsifb.methods.probe import extent
 from fastsifb.methods.run import COLD, WARM, Run, Stepper
-from fastsifb.methods.system import project
+from fastsifb.methods.system import project, vector_work
 from fastsifb.methods.verdict import FLOOR, MEASURE, STRICT, TO_THE_FLOOR
 
 BEGIN = 0
@@ -20,7 +20,6 @@ _STRAYED = 1e10  # a last point this many times larger than the best one is no u
 # After a point fails its judgement, the estimate must fall by this factor before the next one is judged.
 _GATE_FACTOR = 0.25
 _GRACE_NANOSECONDS = 200_000_000  # to measure the residuals once time is up
-_WORK_PER_VARIABLE = 30  # of the vector operations in a typical step
 _FAILURES = (
     codes.MAX_ITER,
     codes.STALLED,
@@ -52,6 +51,7 @@ def _hand_to(run: Run, stepper: Stepper, phase: int) -> None:
 def _start(run: Run) -> int:
     system, x = run.system, run.system.x
     system.nit = system.nfev = system.njev = system.nprox = system.used_newton = 0
+    system.control.earlier_work = -system.control.work
     run.improved_at = run.floor_check_at = run.stagnant_at = run.leaps = 0
     if not is_finite(x):
         return codes.BAD_START
@@ -138,7 +138,7 @@ def _iterate(run: Run) -> int:
         system.nit += 1 - run.idle
         code = _review(run)
         if code == codes.OK:
-            code = spend(system.control, _WORK_PER_VARIABLE * (len(x) + 10))
+            code = spend(system.control, vector_work(len(x)))
         if code != codes.OK:
             return code
 

@@ -10,10 +10,11 @@ from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Integers, Matrix, Pivots, Vector
 from fastsifb.kernels.control import OPERATOR, call_python, enter, leave
 from fastsifb.kernels.jit import call, kernel
-from fastsifb.kernels.lapack import Lapack, add_product, new_lapack
-from fastsifb.kernels.slope import Slope, new_slope
+from fastsifb.kernels.lapack import Lapack, add_product, new_lapack, solve
+from fastsifb.kernels.matrix import multiply
+from fastsifb.kernels.slope import Slope, new_slope, write_terms
 from fastsifb.kernels.struct import Struct, struct
-from fastsifb.kernels.vector import copy, fill, scale
+from fastsifb.kernels.vector import add_scaled, copy, dot, fill, scale
 from fastsifb.methods.run import Run, expose
 from fastsifb.methods.system import Component, component_at
 
@@ -25,7 +26,10 @@ class Elimination(Struct):
     M: Matrix
     K: Matrix
     pivots: Pivots
+    is_factored: int  # K holds LU factors, perhaps of an earlier step
     size: int
+    reduced: Vector
+    spare: Vector
     free: Integers
     V: Matrix  # the slope's terms on the free variables,
     Z: Matrix  # and their products with K
@@ -43,6 +47,7 @@ def new_elimination(run: Run, terms: int, entries: int) -> Elimination:
     M, point = np.empty((n, n)), np.empty(n)
     work = Elimination(lapack=new_lapack(n), slope=new_slope(n, terms, entries), M=M, K=np.empty((n, n)))
     work.pivots, work.free, work.point = np.empty(n, np.int32), np.empty(n, np.int64), point
+    work.reduced, work.spare = np.empty((2, n))
     work.V, work.Z = np.empty((2, terms, n))
 
     def ask_jacobian() -> int:
@@ -89,12 +94,11 @@ def choose_free(work: Elimination, everything: bool) -> None:
     """List the free variables, and restrict the slope's terms to them."""
     slope, used, free = work.slope, work.point, work.free
     copy(slope.diagonal, used)
+    write_terms(slope, work.V)
     for k in range(slope.count):
-        values, row = slope.values[slope.starts[k] : slope.starts[k + 1]], work.V[k]
-        fill(row, 0.0)
-        for j in range(len(values)):
-            row[slope.offsets[k] + j] = values[j]
-            used[slope.offsets[k] + j] += abs(values[j])
+        row = work.V[k]
+        for j in range(len(used)):
+            used[j] += abs(row[j])
     size = 0
     for j in range(len(used)):
         if everything or used[j] != 0.0:
@@ -129,3 +133,23 @@ def assemble(work: Elimination, gamma: float, shift: float) -> None:
         K[i, i] += 1.0
     if len(V) and size:
         add_product(work.lapack, K[:size], V, True, Z, size)
+
+
+@kernel
+def back_substitute(work: Elimination, gamma: float, shift: float, psi: Vector, delta: Vector) -> None:
+    """Solve (I + (N - I) D) delta = -psi, N = gamma M + shift I, by way of v = D delta and K's factors."""
+    slope, free, v = work.slope, work.free, work.spare
+    reduced, gathered = work.reduced[: work.size], v[: work.size]
+    for i in range(work.size):
+        gathered[i] = -psi[free[i]]
+        reduced[i] = slope.diagonal[free[i]] * gathered[i]
+    for k in range(slope.count):
+        add_scaled(reduced, slope.weights[k] * dot(gathered, work.V[k]), work.V[k])
+    solve(work.lapack, work.K, work.size, work.pivots, reduced)
+    fill(v, 0.0)
+    for i in range(work.size):
+        v[free[i]] = reduced[i]
+    multiply(work.M, v, delta)
+    scale(delta, -gamma)
+    add_scaled(delta, -1.0, psi)
+    add_scaled(delta, 1.0 - shift, v)

@@ -75,7 +75,7 @@ class Engine:
         if name == "nearest":
             return new_nearest(plan.n, plan.m, plan.memory)
         if name == "interior":
-            return new_interior(run, plan.free_start)
+            return new_interior(run, plan.free_start, plan.before_interior)
         if name == "newton":
             return self._build_newton()
         # What finishes "nearest" must not leap, or it could leave the nearest solution.
@@ -86,8 +86,10 @@ class Engine:
     def _build_newton(self) -> Stepper:
         assert self.plan.newton is not None
         dense, single, affine, slope_size = self.plan.newton
+        if single and dense:
+            return new_dense_newton(self.run, affine, slope_size, self.plan.repeated)
         if single:
-            return (new_dense_newton if dense else new_sparse_newton)(self.run, affine, slope_size)
+            return new_sparse_newton(self.run, affine, slope_size)
         build = new_dense_gauss_newton if dense else new_sparse_gauss_newton
         return build(self.run, self.plan.m, affine, slope_size or (0, 0))
 

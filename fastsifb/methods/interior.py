@@ -13,7 +13,7 @@ import numpy as np
 
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Vector
-from fastsifb.kernels.control import LINEAR_ALGEBRA, call_python, enter, leave
+from fastsifb.kernels.control import LINEAR_ALGEBRA, call_python, enter, leave, spent
 from fastsifb.kernels.jit import entry
 from fastsifb.kernels.struct import struct
 from fastsifb.kernels.vector import copy
@@ -27,13 +27,15 @@ from fastsifb.methods.system import project
 
 @struct
 class Interior(Stepper):
-    ask_point: int  # id of a Python function that sets `run.next`; zero where Python is out of reach
+    ask_point: int  # id of a Python function that sets `run.next`
+    threshold: float  # the work that other methods may try first; until then it passes its turn
+    tried_in: int  # the last solve in which it followed the path
     exhausted: int
     start: Vector
 
 
-def new_interior(run: Run, takes_any_start: bool) -> Interior:
-    state = Interior(step=_step.address, ends_at_last=1, takes_any_start=takes_any_start)
+def new_interior(run: Run, takes_any_start: bool, threshold: float) -> Interior:
+    state = Interior(step=_step.address, ends_at_last=1, takes_any_start=takes_any_start, threshold=threshold)
     state.start, state.patience, state.horizon = np.empty(len(run.next)), 1000, 1000
 
     def ask_point() -> int:
@@ -77,7 +79,8 @@ def _points(binding: Binding, x0: Vector) -> Iterator[Candidate]:
 def _step(state: Interior, run: Run) -> int:
     system = run.system
     if state.phase != GOING:
-        state.exhausted = state.turns > 1 or not state.ask_point
+        state.exhausted = state.tried_in == run.solves or spent(system.control) < state.threshold
+        state.tried_in = state.tried_in if state.exhausted else run.solves
         copy(system.x, state.start)
     if not state.exhausted:
         run.estimate, run.patient = 0.0, 1

@@ -1,12 +1,18 @@
-"""Solves many small problems in one call, so that a thread takes the GIL once for them all."""
+"""Solves many small problems of one layout in one call, so that a thread takes the GIL once for them all.
+
+Binding a problem costs more than a small solve does. So they all use the nodes of one problem, and each
+copies its data into that one's arrays.
+"""
 
 import numpy as np
 
 from fastsifb.kernels import codes
-from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.arrays import Matrix, Vector
+from fastsifb.kernels.control import FIRST_SIGNAL_CHECK
 from fastsifb.kernels.interpreter import nanoseconds
-from fastsifb.kernels.jit import call, entry
+from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import Struct, Table, struct
+from fastsifb.kernels.vector import copy
 from fastsifb.methods.binding import Binding
 from fastsifb.methods.driver import BEGIN, advance
 from fastsifb.methods.engine import Engine
@@ -16,44 +22,90 @@ from fastsifb.methods.system import Outcome, System
 
 @struct
 class Job(Outcome):
-    """One start of one system, with an outcome of its own. Jobs may share a run and a system."""
-
-    run: Run
-    system: System
     nanoseconds: int
 
 
 @struct
-class _Jobs(Struct):
+class _Slot(Struct):
+    array: Vector
+
+
+@struct
+class Jobs(Struct):
+    """Each matrix has a row for each job; `normals` has one for each of its priced components."""
+
+    run: Run
+    system: System
+    slots: Table[_Slot]  # the arrays of the nodes,
+    data: Matrix  # and their contents, end to end
+    outcomes: Table[Job]
+    x: Matrix  # the start, then the answer
+    residuals: Matrix
+    normals: Matrix
+
+
+@struct
+class _Queue(Struct):
     advance: int
-    jobs: Table[Job]
+    groups: Table[Jobs]
 
 
-def new_job(engine: Engine, binding: Binding, x0: Vector) -> Job:
-    """The job takes x0 as its own, and leaves the answer there."""
-    system = binding.system
-    residuals, normals = np.empty(len(system.residuals)), np.empty(system.normals.shape)
-    return Job(run=engine.run, system=system, x=x0, residuals=residuals, normals=normals)
+def new_jobs(engine: Engine, binding: Binding, slots: list[np.ndarray], data: Matrix, starts: Matrix) -> Jobs:
+    """One job for each start. Other groups of jobs may use the same engine."""
+    count, n = starts.shape
+    jobs = Jobs(run=engine.run, system=binding.system, data=data, x=starts)
+    jobs.slots = Table([_Slot(array=array.reshape(-1)) for array in slots])
+    jobs.outcomes = Table([Job() for _ in range(count)])
+    jobs.residuals = np.empty((count, len(binding.pairs)))
+    jobs.normals = np.empty((count * len(binding.priced), n))
+    engine.run.pause = engine.run.has_target = 0
+    if engine.needs_slopes:
+        binding.binder.enable("derive")
+    return jobs
 
 
-def run_jobs(jobs: list[Job]) -> None:
-    _run.run(_Jobs(advance=advance.address, jobs=Table(jobs)))
+def run_jobs(groups: list[Jobs]) -> None:
+    """A job that would need Python ends with another code than SOLVED."""
+    _run.run(_Queue(advance=advance.address, groups=Table(groups)))
+    for jobs in groups:
+        jobs.system.control.resolve(codes.OK)  # raises after Ctrl-C
+
+
+@kernel
+def _load(jobs: Jobs, k: int) -> None:
+    start = 0
+    for s in range(len(jobs.slots)):
+        array = jobs.slots[s].array
+        copy(jobs.data[k, start : start + len(array)], array)
+        start += len(array)
+    copy(jobs.x[k], jobs.system.x)
+
+
+@kernel
+def _store(jobs: Jobs, k: int) -> None:
+    job, system, priced = jobs.outcomes[k], jobs.system, len(jobs.system.normals)
+    job.nit, job.nfev, job.njev, job.nprox = system.nit, system.nfev, system.njev, system.nprox
+    job.code, job.used_newton, job.at_floor = system.code, system.used_newton, system.at_floor
+    copy(system.x, jobs.x[k])
+    copy(system.residuals, jobs.residuals[k])
+    for row in range(priced):
+        copy(system.normals[row], jobs.normals[k * priced + row])
 
 
 @entry
-def _run(batch: _Jobs) -> int:
-    for k in range(len(batch.jobs)):
-        job, started = batch.jobs[k], nanoseconds()
-        run, system = job.run, job.system
-        own = system.x, system.residuals, system.normals
-        system.x, system.residuals, system.normals = job.x, job.residuals, job.normals
-        system.control.deadline, system.control.next_signal_check = 0, started + 20_000_000
-        run.system, run.order, run.warm = system, BEGIN, 0
-        job.code = call(batch.advance, run)
-        system.x, system.residuals, system.normals = own
-        job.nit, job.nfev, job.njev, job.nprox = system.nit, system.nfev, system.njev, system.nprox
-        job.used_newton, job.at_floor = system.used_newton, system.at_floor
-        job.nanoseconds = nanoseconds() - started
-        if job.code == codes.RAISED or job.code == codes.CANCELLED:
-            return job.code
+def _run(queue: _Queue) -> int:
+    for g in range(len(queue.groups)):
+        jobs = queue.groups[g]
+        run, control = jobs.run, jobs.system.control
+        run.system, control.deadline = jobs.system, 0
+        control.next_signal_check = nanoseconds() + FIRST_SIGNAL_CHECK
+        for k in range(len(jobs.x)):
+            started = nanoseconds()
+            _load(jobs, k)
+            run.order, run.warm = BEGIN, 0
+            code = call(queue.advance, run)
+            _store(jobs, k)
+            jobs.outcomes[k].nanoseconds = nanoseconds() - started
+            if code == codes.RAISED or code == codes.CANCELLED:
+                return code
     return codes.OK

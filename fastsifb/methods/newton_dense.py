@@ -5,15 +5,15 @@ import numpy as np
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import LINEAR_ALGEBRA, enter, leave, spend
-from fastsifb.kernels.jit import entry, kernel
+from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.lapack import factor, solve
-from fastsifb.kernels.matrix import multiply
 from fastsifb.kernels.slope import Slope, new_slope
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.vector import add_scaled, combine, copy, dot, fill, max_distance, scale
+from fastsifb.kernels.vector import combine, copy, max_distance, scale
 from fastsifb.methods.elimination import (
     Elimination,
     assemble,
+    back_substitute,
     choose_free,
     new_elimination,
     take_jacobian,
@@ -22,6 +22,7 @@ from fastsifb.methods.elimination import (
 from fastsifb.methods.newton import prepare
 from fastsifb.methods.normal_map import DIFFERENCE, Newton, update_psi
 from fastsifb.methods.probe import extent
+from fastsifb.methods.recycling import Recycler, new_recycler, reset_recycler
 from fastsifb.methods.run import Run
 from fastsifb.methods.system import evaluate, resolve
 
@@ -33,20 +34,23 @@ _CHORD_CONTRACTION = 0.1
 class DenseNewton(Newton):
     work: Elimination
     slope: Slope  # the newest; the work's is that of the factorization
-    factored_shift: float  # zero while there is no factorization
-    reduced: Vector
+    factored_shift: float  # zero unless the factorization is of the present Jacobian
+    recycler: Recycler | None
 
 
-def new_dense_newton(run: Run, is_affine: bool, slope_size: tuple[int, int] | None) -> DenseNewton:
+def new_dense_newton(
+    run: Run, is_affine: bool, slope_size: tuple[int, int] | None, repeated: bool
+) -> DenseNewton:
     """Without a slope size, the Jacobian of the whole map comes from differences."""
     n = len(run.next)
-    newton = DenseNewton(work=new_elimination(run, *(slope_size or (0, 0))), reduced=np.empty(n))
+    newton = DenseNewton(work=new_elimination(run, *(slope_size or (0, 0))))
     if slope_size is None:
         newton.direct = _from_differences.address
         prepare(newton, n, is_affine, least_shift=10 * DIFFERENCE)
     else:
         newton.direct, newton.slope = _from_jacobians.address, new_slope(n, *slope_size)
         prepare(newton, n, is_affine, least_shift=1e-13)
+        newton.recycler = new_recycler(n, is_affine, slope_size[0]) if repeated else None
     return newton
 
 
@@ -71,33 +75,36 @@ def _may_reuse(newton: DenseNewton) -> bool:
 def _factor(newton: DenseNewton, run: Run) -> int:
     work = newton.work
     regular = factor(work.lapack, work.K, work.size, work.pivots)
-    newton.factored_shift = newton.shift if regular else 0.0
+    newton.factored_shift, work.is_factored = newton.shift if regular else 0.0, regular
     return spend(run.system.control, work.size**3 // 3) if regular else codes.INEXACT
 
 
 @kernel
-def _back_substitute(newton: DenseNewton) -> None:
-    """Solve (I + (N - I) D) delta = -psi, N = gamma M + shift I, by way of v = D delta."""
-    work, psi, v, delta = newton.work, newton.at.psi, newton.tried.y, newton.delta
-    slope, free, reduced, gathered = work.slope, work.free, newton.reduced[: work.size], v[: work.size]
-    for i in range(work.size):
-        gathered[i] = -psi[free[i]]
-        reduced[i] = slope.diagonal[free[i]] * gathered[i]
-    for k in range(slope.count):
-        add_scaled(reduced, slope.weights[k] * dot(gathered, work.V[k]), work.V[k])
-    solve(work.lapack, work.K, work.size, work.pivots, reduced)
-    fill(v, 0.0)
-    for i in range(work.size):
-        v[free[i]] = reduced[i]
-    multiply(work.M, v, delta)
-    scale(delta, -newton.gamma)
-    add_scaled(delta, -1.0, psi)
-    add_scaled(delta, 1.0 - newton.shift, v)
+def _find_direction(newton: DenseNewton, run: Run, reuse: bool) -> int:
+    work, recycler, code = newton.work, newton.recycler, codes.OK
+    if not reuse:
+        may_recycle = run.warm and work.is_factored
+        if (
+            recycler
+            and may_recycle
+            and call(recycler.solve, recycler, newton, work, newton.slope) == codes.OK
+        ):
+            return code
+        newton.slope, work.slope = work.slope, newton.slope
+        choose_free(work, False)
+        assemble(work, newton.gamma, newton.shift)
+        code = _factor(newton, run)
+    if code == codes.OK:
+        back_substitute(work, newton.gamma, newton.shift, newton.at.psi, newton.delta)
+    return code
 
 
 @entry
 def _from_jacobians(newton: DenseNewton, run: Run) -> int:
     c, at, work = run.system.components[0], newton.at, newton.work
+    if newton.fresh and newton.recycler:
+        work.is_factored = 0
+        reset_recycler(newton.recycler)
     code = resolve(c, at.y, newton.tried.J, newton.gamma)  # others may have used the node since
     if code == codes.OK:
         code = take_slope(newton.slope, c, at.y, at.J, newton.gamma)
@@ -108,13 +115,7 @@ def _from_jacobians(newton: DenseNewton, run: Run) -> int:
     if code != codes.OK:
         return code
     previous = enter(c.control, LINEAR_ALGEBRA)
-    if not reuse:
-        newton.slope, work.slope = work.slope, newton.slope
-        choose_free(work, False)
-        assemble(work, newton.gamma, newton.shift)
-        code = _factor(newton, run)
-    if code == codes.OK:
-        _back_substitute(newton)
+    code = _find_direction(newton, run, reuse)
     leave(c.control, previous)
     return code
 
@@ -143,11 +144,11 @@ def _from_differences(newton: DenseNewton, run: Run) -> int:
         newton.factored_shift, work.size = 0.0, n
         run.system.njev += 1
         for j in range(n):
-            code = _difference(newton, run, j, newton.reduced)
+            code = _difference(newton, run, j, work.reduced)
             if code != codes.OK:
                 return code
             for i in range(n):
-                work.K[i, j] = newton.reduced[i]
+                work.K[i, j] = work.reduced[i]
     previous = enter(control, LINEAR_ALGEBRA)
     code = codes.OK if reuse else _factor(newton, run)
     copy(newton.at.psi, newton.delta)

@@ -1,8 +1,7 @@
 """Chooses the methods for a problem, and their sizes, from its structure.
 
-Costs are counted in multiply-adds, never timed, so that a solve is repeatable. "auto" starts with the
-adaptive method unless a Newton solve costs only a few of its sweeps, and changes over when progress predicts
-a gain.
+"auto" starts with the adaptive method unless a Newton solve costs only a few of its sweeps, and changes over
+when progress predicts a gain.
 """
 
 import enum
@@ -10,6 +9,7 @@ from typing import NamedTuple
 
 from fastsifb.kernels import memory
 from fastsifb.kernels.cuts import cuts_workspace
+from fastsifb.methods import costs
 from fastsifb.methods.binding import Binding
 from fastsifb.methods.elimination import elimination_workspace
 from fastsifb.methods.nearest import nearest_workspace
@@ -23,11 +23,8 @@ _MEMORY = 50  # differences for Anderson acceleration; skew operators gain from 
 
 _SMALL = 150  # up to this order a dense factorization beats a sparse one called through Python
 _MOST_DIFFERENCES = 1000  # beyond this order, Krylov steps replace a Jacobian by differences
-_NEWTON_STEPS = 7  # in a typical solve
-_LAPACK_SPEED = 3.0  # multiply-adds in the time that a kernel streams through one
-_SWEEP_OVERHEAD = 2_000
-_PYTHON_OVERHEAD = 2e8  # of a solve through SciPy's sparse factorizations
-_FEW_SWEEPS = 60  # the adaptive method seldom finishes in fewer
+_FEW_SWEEPS = 50  # the adaptive method seldom finishes in fewer
+_FALLBACK_SWEEPS = 20  # its first turn after a Newton turn has failed
 
 
 class Use(enum.Enum):
@@ -54,9 +51,11 @@ class Plan(NamedTuple):
     lanes: int = 1
     memory: int = 0
     projects: bool = False
-    rival: float = 0.0
+    rival: int = 0  # the work that a turn of the adaptive method is measured against
     newton: NewtonPlan | None = None
+    repeated: bool = False
     free_start: bool = False
+    before_interior: int = 0  # the work that other methods may try first
 
 
 def check_workspace(problem: Problem, n: int, settings: Settings) -> None:
@@ -114,16 +113,7 @@ def _anderson_memory(n: int, work: int, settings: Settings) -> int:
 
 def _with_newton(plan: Plan, binding: Binding, work: int, use: Use) -> Plan:
     newton, repeated = _newton_plan(binding, use is Use.COMPILED), use is not Use.ONCE
-    operators = [A for A, _ in binding.pairs if A is not None]
-    interior = use is not Use.COMPILED and all(A._has_jacobian for A in operators)
-    interior = interior and any(B._is_set for B in binding.sets())
-    rows_first = False
-    if interior and (newton is None or not newton.dense):
-        # The rows of a large polyhedron go into multipliers; projecting at every step would cost more.
-        interior = binding.polyhedron is not None
-        rows_first = binding.polyhedron is not None and len(binding.polyhedron.lo) > 0
-    order = ("interior", "newton") if rows_first else ("newton", "interior")
-    stages = tuple(stage for stage in order if (interior if stage == "interior" else newton))
+    stages = _newton_stages(binding, newton, use)
     if not stages:
         if plan.settings.method == "newton":
             raise ValueError(
@@ -131,16 +121,35 @@ def _with_newton(plan: Plan, binding: Binding, work: int, use: Use) -> Plan:
                 'A and B, and compiled code needs dense ones; give `jac`, or use method="auto"'
             )
         return plan
-    sweep = work + 3 * plan.memory * plan.n + 20 * plan.m * plan.n + _SWEEP_OVERHEAD
-    rival = max(_newton_cost(plan, newton, work) / sweep, 5.0)
-    projector = any(isinstance(c.B, Projector) for c in binding.components[:1])
-    keeps_factors = repeated and newton is not None and newton.dense and newton.single
-    eager = rival <= _FEW_SWEEPS or (rows_first and projector) or keeps_factors
-    if plan.settings.method == "newton" or eager:
-        free_start = stages[0] == "interior" and not binding.confined and not repeated
-        ring, rival = (*stages, "adaptive"), max(rival / 4, 20.0)
-        return plan._replace(ring=ring, rival=round(rival), newton=newton, free_start=free_start)
-    return plan._replace(ring=("adaptive", *stages), rival=round(rival), newton=newton)
+    sweep = costs.of_sweep(binding, work, plan.memory)
+    if newton is not None and newton.dense:
+        cost = costs.of_dense_newton(binding, work, newton.single)
+        # On a system, or with Python in the loop, adaptive steps usually win however small the problem.
+        is_compiled = all(c.derivable and c.analytic for c in binding.components)
+        eager = newton.single and (repeated or (is_compiled and cost <= _FEW_SWEEPS * sweep))
+        plan = plan._replace(repeated=repeated, before_interior=costs.PYTHON_SOLVE + 2 * cost)
+    else:
+        cost = costs.of_interior_path(work) if stages[0] == "interior" else costs.of_sparse_newton(work)
+        eager = stages[0] == "interior" and isinstance(binding.components[0].B, Projector)
+    if plan.settings.method == "auto" and not eager:
+        return plan._replace(ring=("adaptive", *stages), rival=cost, newton=newton)
+    free_start = stages[0] == "interior" and not binding.confined and not repeated
+    rival = max(cost // 4, _FALLBACK_SWEEPS * sweep)
+    return plan._replace(ring=(*stages, "adaptive"), rival=rival, newton=newton, free_start=free_start)
+
+
+def _newton_stages(binding: Binding, newton: NewtonPlan | None, use: Use) -> tuple[str, ...]:
+    """The kinds of Newton step that can serve, in the order to try them."""
+    stages = () if newton is None else ("newton",)
+    has_jacobians = all(A is None or A._has_jacobian for A, _ in binding.pairs)
+    if use is Use.COMPILED or not has_jacobians or not any(B._is_set for B in binding.sets()):
+        return stages
+    if newton is not None and newton.dense:  # the path is seldom reached, so its polyhedron can wait
+        return (*stages, "interior")
+    if binding.polyhedron is None:
+        return stages
+    # The rows of a large polyhedron go into multipliers; projecting at every step would cost more.
+    return ("interior", *stages) if len(binding.polyhedron.lo) else (*stages, "interior")
 
 
 def _newton_plan(binding: Binding, compiled: bool) -> NewtonPlan | None:
@@ -174,14 +183,3 @@ def _newton_plan(binding: Binding, compiled: bool) -> NewtonPlan | None:
     if single:
         return NewtonPlan(dense, True, affine, (terms, numbers) if analytic else None)
     return NewtonPlan(dense, False, affine, (terms, numbers)) if dense or analytic else None
-
-
-def _newton_cost(plan: Plan, newton: NewtonPlan | None, work: int) -> float:
-    n = plan.n
-    if newton is None or not newton.dense:
-        return _PYTHON_OVERHEAD + 1000.0 * work
-    products = 4 * plan.m if not newton.single else 0.5
-    step = n**3 / 3 * products / _LAPACK_SPEED + 10 * plan.m * n * n + 3 * work
-    if newton.slope_size is None:
-        step += n * work / 2  # about every other step forms a Jacobian
-    return _NEWTON_STEPS * step

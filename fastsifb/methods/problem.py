@@ -80,6 +80,17 @@ class Problem:
                 raise ValueError(f"{name}: {error}") from None
         self._checked_size = n
 
+    def _layout(self, data: list[Any]) -> object:
+        """As for a term. Components that share a B share its node, so the key tells which do."""
+        key: list[object] = [self._is_over_one_set(), self._common is None]
+        seen: dict[Term | None, int] = {None: -1}
+        for A, B in (*self._pairs, (None, self._X)):
+            key += None if A is None else A._layout(data), seen.get(B)
+            if B is not None and B not in seen:
+                seen[B] = len(seen)
+                key.append(B._layout(data))
+        return tuple(key)
+
     def _is_over_one_set(self) -> bool:
         """Whether X and every B_i are the same set."""
         return self._common is not None and (self._X is None or same(self._X, self._common))

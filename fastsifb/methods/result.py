@@ -1,19 +1,22 @@
 """What a solve returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.arrays import Matrix, Vector
 from fastsifb.methods import messages
-from fastsifb.methods.binding import Binding
 from fastsifb.methods.certificates import Certificate
 from fastsifb.methods.multipliers import Multipliers, multipliers_of
+from fastsifb.methods.problem import Pair
 from fastsifb.methods.reports import History, Profile
 from fastsifb.methods.status import Status
 from fastsifb.methods.system import Outcome
+
+# What multipliers are made from: the pairs, the components that have a normal at x, those normals, and x.
+Normals = tuple[Sequence[Pair], list[int], Matrix, Vector]
 
 _SOLVED = Status.SOLVED  # looking a member up costs a tiny solve several percent
 
@@ -44,7 +47,7 @@ class Result:
     error: BaseException | None = None
 
     _measure: Callable[[], Vector] | None = None  # in a callback, the residuals wait until asked for
-    _normals: Any = None  # the pairs, the components that have a normal at x, those normals, and x
+    _normals: Normals | None = None
 
     def __init__(self, x: Vector, status: Status | None, message: str, method: str, counts: Outcome) -> None:
         self.x, self.status, self.message, self.method = x, status, message, method
@@ -109,9 +112,9 @@ def method_used(method: str, outcome: Outcome) -> str:
     return method if method != "auto" else "newton" if outcome.used_newton else "adaptive"
 
 
-def solved_result(outcome: Outcome, binding: Binding, method: str, seconds: float) -> Result:
+def solved_result(outcome: Outcome, method: str, residuals: Vector, normals: Normals) -> Result:
+    """The result keeps the arrays that it is given."""
     message = messages.AT_FLOOR if outcome.at_floor else messages.SOLVED
-    result = Result(outcome.x.copy(), _SOLVED, message, method_used(method, outcome), outcome)
-    result.residuals, result.time = outcome.residuals.copy(), seconds
-    result._normals = binding.pairs, binding.priced, outcome.normals.copy(), outcome.x.copy()
+    result = Result(normals[-1].copy(), _SOLVED, message, method_used(method, outcome), outcome)
+    result.residuals, result._normals = residuals, normals
     return result

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastsifb.kernels import codes, team
 from fastsifb.kernels.arrays import Vector
-from fastsifb.kernels.control import SECTIONS, Stopwatch
+from fastsifb.kernels.control import FIRST_SIGNAL_CHECK, SECTIONS, Stopwatch
 from fastsifb.methods import messages
 from fastsifb.methods.binding import Binding
 from fastsifb.methods.certificates import Certificate, Violation
@@ -23,7 +23,6 @@ from fastsifb.methods.result import Result, method_used, solved_result
 from fastsifb.methods.run import HOPELESS
 from fastsifb.methods.settings import PRINTED, Supervision
 
-_FIRST_SIGNAL_CHECK = 20_000_000  # nanoseconds; a short solve never takes the GIL
 _NO_TARGET = np.empty(0)
 # Iterations without progress, after which a violation of monotonicity is taken to be the cause.
 _UNPROMISING = 400
@@ -63,7 +62,7 @@ class Session:
         now, max_time = perf_counter_ns(), self.supervision.max_time
         self.system.x[:] = x0
         self.run.order, self.run.warm = BEGIN, warm
-        self.control.next_signal_check = now + _FIRST_SIGNAL_CHECK
+        self.control.next_signal_check = now + FIRST_SIGNAL_CHECK
         self.control.deadline = 0 if max_time is None else now + int(1e9 * max_time)
         if not self._is_plain:
             return self._supervised(started)
@@ -133,9 +132,10 @@ class Session:
         return method_used(self.settings.method, self.system)
 
     def _solved(self, started: int) -> Result:
-        result = solved_result(
-            self.system, self.binding, self.settings.method, 1e-9 * (perf_counter_ns() - started)
-        )
+        system, binding = self.system, self.binding
+        normals = binding.pairs, binding.priced, system.normals.copy(), system.x.copy()
+        result = solved_result(system, self.settings.method, system.residuals.copy(), normals)
+        result.time = 1e-9 * (perf_counter_ns() - started)
         if self.supervision.target is not None:
             result.message = messages.AT_TARGET
         return result

@@ -12,6 +12,7 @@ from fastsifb.kernels.vector import add_scaled, copy, fill, max_norm
 
 # As beta goes to zero a resolvent becomes the projection onto the closure of the domain.
 _VANISHING_BETA = 1e-30
+VECTOR_WORK, CALL_LENGTH = 12, 40
 
 
 @struct
@@ -37,11 +38,8 @@ class Component(Struct):
 
 @struct
 class Outcome(Struct):
-    """The point being solved for, and what is known about it."""
+    """How a solve ended, and what it took."""
 
-    x: Vector
-    residuals: Vector
-    normals: Matrix
     code: int
     nit: int
     nfev: int
@@ -53,6 +51,9 @@ class Outcome(Struct):
 
 @struct
 class System(Outcome):
+    x: Vector
+    residuals: Vector
+    normals: Matrix
     components: Table[Component]
     X: Node | None
     constraint: Component | None  # X as a component, unless it is every B
@@ -95,11 +96,17 @@ def component_at(system: System, i: int) -> Component:
 
 
 @kernel
+def vector_work(n: int) -> int:
+    """What the call and the few vector operations around an evaluation cost, in multiply-adds."""
+    return VECTOR_WORK * (n + CALL_LENGTH)
+
+
+@kernel
 def run_node(control: Control, section: int, node: Node, x: Vector, out: Vector, beta: float) -> int:
     previous = enter(control, section)
     code = call(node.apply, node, x, out, beta)
     leave(control, previous)
-    return spend(control, node.work) if code == codes.OK else code
+    return spend(control, node.work + vector_work(len(x))) if code == codes.OK else code
 
 
 @kernel

@@ -10,7 +10,7 @@ from fastsifb.inputs import as_matrix, as_vector
 from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.linear_map import bind_map, is_explicit
 from fastsifb.kernels.node import Binder, Node
-from fastsifb.kernels.term import brief, check_names
+from fastsifb.kernels.term import brief, check_names, layout_of
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
 from fastsifb.resolvents.affine import AffineResolvent
@@ -49,6 +49,9 @@ class Affine(SingleValued):
 
     def _as_set_valued(self) -> AffineResolvent:
         return self._cached_set_valued
+
+    def _layout(self, data: list[Any]) -> object:
+        return (type(self), layout_of(self._M, data), layout_of(self._q, data)) if self._is_dense else self
 
     def _bind(self, binder: Binder, n: int) -> Node:
         return bind_map(binder, self._M, self._q)

@@ -17,6 +17,7 @@ class SingleValued(Term):
     _has_jacobian = False  # `_jacobian` works
     _derivable = False  # its node has `derive`
     _is_dense = False  # its Jacobian holds n * n numbers anyway
+    _jacobian_work = 0  # multiply-adds to form it as a dense matrix, beyond writing its entries
 
     def __call__(self, x: Any) -> Vector:
         """A(x)."""

@@ -1,5 +1,6 @@
 """Compositions with a linear map: L' A(Lx + offset)."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from fastsifb.kernels.linear_map import bind_map, bind_transpose, is_explicit
 from fastsifb.kernels.matrix import Rows, add_row, entries, rows_of
 from fastsifb.kernels.node import Binder, Node, apply
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief
+from fastsifb.kernels.term import brief, layout_of
 from fastsifb.kernels.vector import add_scaled, fill
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
@@ -46,6 +47,9 @@ class Composition(SingleValued):
         is_small = is_explicit(L) and height <= _MOST_ROWS and entries(L) * self.size <= _MOST_WORK
         self._derivable = A._derivable and is_small
         self._is_dense = (isinstance(L, np.ndarray) or A._is_dense) and 2 * height >= self.size
+        self._jacobian_work = (
+            A._jacobian_work + (entries(L) if is_explicit(L) else height * self.size) * self.size
+        )
 
     def __repr__(self) -> str:
         inner = f"({self._inner!r})" if hasattr(self._inner, "_terms") else repr(self._inner)
@@ -58,9 +62,14 @@ class Composition(SingleValued):
     def _rebuilt(self, parts: list[SingleValued]) -> "Composition":
         if parts[0] is self._inner:
             return self
-        rebuilt = Composition.__new__(Composition)
+        rebuilt = copy.copy(self)
         rebuilt._assemble(parts[0], self._L, self._offset)
         return rebuilt
+
+    def _layout(self, data: list[Any]) -> object:
+        if not isinstance(self._L, np.ndarray):
+            return self
+        return type(self), layout_of(self._L, data), layout_of(self._offset, data), self._inner._layout(data)
 
     def _bind(self, binder: Binder, n: int) -> Node:
         L, height = self._L, len(self._offset)

@@ -10,7 +10,7 @@ from fastsifb.kernels.arrays import Matrix, Vector
 from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief
+from fastsifb.kernels.term import brief, layout_of
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
 from fastsifb.operators.composition import Composition, as_map
@@ -46,6 +46,9 @@ class _Loss(SingleValued):
 
     def __repr__(self) -> str:
         return f"<logistic loss of {self.size} samples>"
+
+    def _layout(self, data: list[Any]) -> object:
+        return type(self), layout_of(self._labels, data)
 
     def _bind(self, binder: Binder, n: int) -> Node:
         return binder.node(_Labels(work=20 * n, labels=self._labels), _apply, derive=_derive)

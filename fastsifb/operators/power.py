@@ -10,7 +10,7 @@ from fastsifb.kernels.arrays import Matrix, Vector
 from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief
+from fastsifb.kernels.term import brief, layout_of
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
 
@@ -32,6 +32,9 @@ class Power(SingleValued):
 
     def __repr__(self) -> str:
         return f"Power({self._p:g}, {brief(self._weight)})"
+
+    def _layout(self, data: list[Any]) -> object:
+        return type(self), self._p, layout_of(self._weight, data)
 
     def _bind(self, binder: Binder, n: int) -> Node:
         node = _Power(work=n, p=self._p, weight=spread(self._weight, n))

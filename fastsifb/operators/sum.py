@@ -31,6 +31,7 @@ class Sum(SingleValued):
         self._has_jacobian = all(A._has_jacobian for A in parts)
         self._derivable = all(A._derivable for A in parts)
         self._is_dense = any(A._is_dense for A in parts)
+        self._jacobian_work = sum(A._jacobian_work for A in parts)
 
     def __repr__(self) -> str:
         return " + ".join(repr(A) if weight == 1 else f"{weight:g} * {A!r}" for weight, A in self._terms)
@@ -44,6 +45,9 @@ class Sum(SingleValued):
     def _check_size(self, n: int) -> None:
         for _, A in self._terms:
             A._check_size(n)
+
+    def _layout(self, data: list[Any]) -> object:
+        return tuple([(weight, A._layout(data)) for weight, A in self._terms])
 
     def _bind(self, binder: Binder, n: int) -> Node:
         return bind_terms(binder, self._terms, n)

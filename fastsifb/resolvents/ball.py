@@ -9,7 +9,7 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope, add_term
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, check_names
+from fastsifb.kernels.term import brief, check_names, layout_of
 from fastsifb.kernels.vector import combine, copy, fill, norm, scale
 from fastsifb.resolvents.base import ConvexSet, select_zero
 
@@ -24,6 +24,9 @@ class Ball(ConvexSet):
 
     def __repr__(self) -> str:
         return f"Ball({brief(self._center)}, {self._radius:g})"
+
+    def _layout(self, data: list[Any]) -> object:
+        return type(self), layout_of(self._center, data), self._radius
 
     def _bind(self, binder: Binder, n: int) -> Node:
         node = _Ball(work=3 * n, center=spread(self._center, n), radius=self._radius)

@@ -12,7 +12,7 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, check_names
+from fastsifb.kernels.term import brief, check_names, layout_of
 from fastsifb.lifted.constraints import Constraints
 from fastsifb.resolvents.base import ConvexSet, select_zero
 
@@ -26,6 +26,9 @@ class Box(ConvexSet):
 
     def __repr__(self) -> str:
         return f"Box({brief(self._lb)}, {brief(self._ub)})"
+
+    def _layout(self, data: list[Any]) -> object:
+        return type(self), layout_of(self._lb, data), layout_of(self._ub, data)
 
     def _bind(self, binder: Binder, n: int) -> Node:
         node = _Box(work=n, lb=spread(self._lb, n), ub=spread(self._ub, n))

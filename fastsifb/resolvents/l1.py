@@ -9,7 +9,7 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief
+from fastsifb.kernels.term import brief, layout_of
 from fastsifb.resolvents.base import SetValued
 
 
@@ -22,6 +22,9 @@ class L1(SetValued):
 
     def __repr__(self) -> str:
         return f"L1({brief(self._weight)})"
+
+    def _layout(self, data: list[Any]) -> object:
+        return type(self), layout_of(self._weight, data)
 
     def _bind(self, binder: Binder, n: int) -> Node:
         node = _L1(work=n, weight=spread(self._weight, n))

@@ -9,8 +9,9 @@ import scipy.sparse
 
 from fastsifb.inputs import as_bound, as_bounds, as_matrix, as_vector, length_of, spread
 from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.halfspaces import Halfspaces
 from fastsifb.kernels.node import Binder, Node
-from fastsifb.kernels.term import check_names, common_size
+from fastsifb.kernels.term import check_names, common_size, layout_of
 from fastsifb.lifted.constraints import Constraints
 from fastsifb.resolvents.base import ConvexSet
 from fastsifb.resolvents.projector import UnitRows, bind_projector, is_small, unit_rows
@@ -71,7 +72,10 @@ class Polyhedron(ConvexSet):
         return f"Polyhedron({', '.join(parts)})"
 
     def _is_bounded(self) -> bool:
-        return bool(self._lb.max(initial=-np.inf) > -np.inf or self._ub.min(initial=np.inf) < np.inf)
+        lb, ub = self._lb, self._ub
+        if lb.ndim or ub.ndim:
+            return bool(lb.max(initial=-np.inf) > -np.inf or ub.min(initial=np.inf) < np.inf)
+        return lb.item() > -np.inf or ub.item() < np.inf  # a reduction costs a tiny solve several percent
 
     def _constraints(self, n: int) -> Constraints:
         rows = self._rows if len(self._lo) else scipy.sparse.csr_array((0, n))
@@ -81,11 +85,30 @@ class Polyhedron(ConvexSet):
     def _cached_unit_rows(self) -> UnitRows:
         return unit_rows(self._rows)
 
+    @functools.cached_property
+    def _cached_sides(self) -> tuple[Vector, Vector]:
+        assert self.size is not None
+        return self._sides(self.size)
+
+    def _sides(self, n: int) -> tuple[Vector, Vector]:
+        """The lower and upper sides of the unit rows, followed by the bounds if there are any."""
+        lengths = self._cached_unit_rows.lengths
+        lo, hi = self._lo / lengths, self._hi / lengths
+        if not self._is_bounded():
+            return lo, hi
+        return np.concatenate([lo, spread(self._lb, n)]), np.concatenate([hi, spread(self._ub, n)])
+
+    def _system(self, n: int) -> Halfspaces:
+        return self._cached_unit_rows.system(*(self._cached_sides if self.size else self._sides(n)))
+
+    def _layout(self, data: list[Any]) -> object:
+        if not (isinstance(self._rows, np.ndarray) and len(self._rows)):
+            return self
+        arrays = self._cached_unit_rows.matrix, *self._cached_sides
+        return type(self), self._projector, *[layout_of(array, data) for array in arrays]
+
     def _bind(self, binder: Binder, n: int) -> Node:
-        bounds = (spread(self._lb, n), spread(self._ub, n)) if self._is_bounded() else None
-        return bind_projector(
-            binder, self._cached_unit_rows.system(self._lo, self._hi, bounds), n, self._projector
-        )
+        return bind_projector(binder, self._system(n), n, self._projector)
 
     def _slope_size(self, n: int) -> tuple[int, int] | None:
         total = len(self._lo) + n * self._is_bounded()

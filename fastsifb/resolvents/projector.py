@@ -43,12 +43,9 @@ class UnitRows(NamedTuple):
     matrix: Any
     lengths: Vector
 
-    def system(self, lo: Vector, hi: Vector, bounds: tuple[Vector, Vector] | None) -> Halfspaces:
-        lo, hi = lo / self.lengths, hi / self.lengths
-        if bounds is not None:
-            lo, hi = np.concatenate([lo, bounds[0]]), np.concatenate([hi, bounds[1]])
+    def system(self, lo: Vector, hi: Vector) -> Halfspaces:
         count = len(self.lengths)
-        system = Halfspaces(rows=rows_of(self.matrix), count=count, bounded=bounds is not None, lo=lo, hi=hi)
+        system = Halfspaces(rows=rows_of(self.matrix), count=count, bounded=len(lo) > count, lo=lo, hi=hi)
         system.duals, system.values = np.zeros(len(lo)), np.empty(count)
         system.work, system.unit = entries(self.matrix) + len(lo), self
         return system
@@ -131,7 +128,7 @@ def bind_projector(binder: Binder, system: Halfspaces, n: int, projector: str) -
 @kernel
 def _take_if_inside(node: Projector, y: Vector, out: Vector) -> bool:
     if node.epoch != node.control.epoch:
-        node.epoch = node.control.epoch
+        node.epoch, node.vouched = node.control.epoch, 0
         fill(node.system.duals, 0.0)
         if node.active:
             node.active.size = node.active.reseed = 0

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fastsifb.inputs import spread
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.halfspaces import Halfspaces, add_normal, clip_to_bounds, most_violated, value_of
@@ -37,9 +36,7 @@ class RowSweep(ConvexSet):
         return self._polyhedron._constraints(n)
 
     def _rows(self, n: int) -> "_Rows":
-        P = self._polyhedron
-        bounds = (spread(P._lb, n), spread(P._ub, n)) if P._is_bounded() else None
-        system = P._cached_unit_rows.system(P._lo, P._hi, bounds)
+        system = self._polyhedron._system(n)
         return _Rows(work=system.work, system=system)
 
     def _bind(self, binder: Binder, n: int) -> Node:

@@ -27,6 +27,9 @@ class Simplex(ConvexSet):
     def __repr__(self) -> str:
         return f"Simplex({self._total:g})"
 
+    def _layout(self, data: list[Any]) -> object:
+        return type(self), self._total
+
     def _check_size(self, n: int) -> None:
         if n < 1:
             raise ValueError(f"{self!r} needs at least one variable")
