@@ -71,7 +71,9 @@ def _multiply(job: _Job) -> int:
 def _forward_backward(job: _Job) -> int:
     code = codes.OK
     for k in range(len(job.points)):
-        code |= forward_backward(job.run.system.components[0], job.points[k], _BETA, job.run.trial)
+        code = forward_backward(job.run.system.components[0], job.points[k], _BETA, job.run.trial)
+        if code != codes.OK:
+            break
     return code
 
 
@@ -80,7 +82,9 @@ def _armijo(job: _Job) -> int:
     code, system = codes.OK, job.run.system
     for k in range(len(job.points)):
         system.x = job.points[k]
-        code |= find_cut(job.rule, job.run, system.components[0], job.run.trial)
+        code = find_cut(job.rule, job.run, system.components[0], job.run.trial)
+        if code != codes.OK:
+            break
     return code
 
 
@@ -89,7 +93,9 @@ def _dual_solver(job: _Job) -> int:
     code = codes.OK
     for k in range(len(job.points)):
         fill(job.cuts.system.duals, 0.0)
-        code |= project_onto_new_cuts(job.cuts, job.points[k], job.out, job.run.system.control)
+        code = project_onto_new_cuts(job.cuts, job.points[k], job.out, job.run.system.control)
+        if code != codes.OK:
+            break
     return code
 
 
@@ -97,7 +103,9 @@ def _dual_solver(job: _Job) -> int:
 def _resolve(job: _Job) -> int:
     code = codes.OK
     for k in range(len(job.points)):
-        code |= apply(job.node, job.points[k], job.out, _BETA)
+        code = apply(job.node, job.points[k], job.out, _BETA)
+        if code != codes.OK:
+            break
     return code
 
 

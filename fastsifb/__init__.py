@@ -10,7 +10,6 @@ from fastsifb.api.front_doors import solve_game, solve_lcp, solve_mcp, solve_vi
 from fastsifb.api.monotone import Monotonicity, check_monotone
 from fastsifb.api.solve import solve
 from fastsifb.api.solver import Solver
-from fastsifb.kernels.term import EmptySetError
 from fastsifb.methods.certificates import Direction, Farkas, Violation
 from fastsifb.methods.multipliers import Multipliers
 from fastsifb.methods.problem import Problem
@@ -40,6 +39,7 @@ from fastsifb.resolvents.product import Product
 from fastsifb.resolvents.psd_cone import PSDCone
 from fastsifb.resolvents.second_order_cone import SecondOrderCone
 from fastsifb.resolvents.simplex import Simplex
+from fastsifb.term import EmptySetError
 
 __version__ = "0.1.0"
 

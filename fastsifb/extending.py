@@ -17,11 +17,11 @@ from fastsifb.kernels.codes import OK
 from fastsifb.kernels.jit import Entry, entry, kernel
 from fastsifb.kernels.node import UNKNOWN_WORK, Binder, Node
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import Term
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
 from fastsifb.operators.function import as_jacobian
 from fastsifb.resolvents.base import ConvexSet, SetValued, select_zero
+from fastsifb.term import Term
 
 __all__ = [
     "OK",

@@ -21,7 +21,6 @@ from fastsifb.kernels.jit import call, entry
 from fastsifb.kernels.node import Binder, Node, apply, invoke
 from fastsifb.kernels.slope import Slope, new_slope
 from fastsifb.kernels.struct import Struct, struct
-from fastsifb.kernels.term import same
 from fastsifb.operators.affine import Affine
 from fastsifb.operators.distance import Distance
 from fastsifb.operators.function import Operator
@@ -46,6 +45,7 @@ from fastsifb.resolvents.product import Product
 from fastsifb.resolvents.psd_cone import PSDCone
 from fastsifb.resolvents.second_order_cone import SecondOrderCone
 from fastsifb.resolvents.simplex import Simplex
+from fastsifb.term import same
 
 N = 9
 _rng = np.random.default_rng(0)

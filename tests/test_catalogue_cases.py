@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 
-from fastsifb.kernels.term import EmptySetError, same
 from fastsifb.operators.affine import Affine
 from fastsifb.operators.least_squares import LeastSquares
 from fastsifb.operators.logistic import Logistic
@@ -28,6 +27,7 @@ from fastsifb.resolvents.polyhedron import Polyhedron
 from fastsifb.resolvents.product import Product
 from fastsifb.resolvents.psd_cone import PSDCone
 from fastsifb.resolvents.simplex import Simplex
+from fastsifb.term import EmptySetError, same
 
 
 def exact_simplex(y, total):

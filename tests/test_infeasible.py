@@ -1,7 +1,5 @@
 """Problems with no solution, non-monotone ones and extreme units each get the verdict that explains them."""
 
-import contextlib
-
 import drawn
 import numpy as np
 import pytest
@@ -195,8 +193,8 @@ def test_check_monotone_names_a_wrong_sign():
 
 
 def test_check_monotone_does_not_vouch_for_values_it_never_saw():
-    with contextlib.suppress(ValueError):
-        assert not fs.check_monotone(lambda x: x * np.nan, ONES)
+    with pytest.raises(ValueError, match="not finite"):
+        fs.check_monotone(lambda x: x * np.nan, ONES)
 
 
 def test_check_monotone_stays_in_the_set():

@@ -20,9 +20,9 @@ def assert_proves_empty(G, h, w):
 def test_one_sided():
     inf = np.inf
     sides = map(np.array, ([-inf, 1.0], [5.0, 1.0], [0.0, -inf], [inf, 7.0]))
-    G, h, origin = one_sided(Constraints(np.array([[1.0, 2.0], [3.0, 4.0]]), *sides))
-    found = sorted(map(tuple, np.column_stack([origin, G.toarray(), h])))
-    assert found == [(0, 1, 2, 5), (1, -3, -4, -1), (1, 3, 4, 1), (2, -1, 0, 0), (3, 0, 1, 7)]
+    G, h = one_sided(Constraints(np.array([[1.0, 2.0], [3.0, 4.0]]), *sides))
+    found = sorted(map(tuple, np.column_stack([G.toarray(), h])))
+    assert found == [(-3, -4, -1), (-1, 0, 0), (0, 1, 7), (1, 2, 5), (3, 4, 1)]
 
 
 @pytest.mark.skipif(not datasets.available(), reason=f"no test problems in {datasets.DATA}")
@@ -30,7 +30,7 @@ def test_one_sided():
 @pytest.mark.parametrize("decades", [0, 8])
 def test_netlib(name, decades):
     program = datasets.netlib(name)
-    G, h, _ = one_sided(Constraints(*program.constraints))
+    G, h = one_sided(Constraints(*program.constraints))
     scale = 10 ** np.random.default_rng(0).uniform(-decades, decades, len(h))
     G, h = sp.diags_array(scale) @ G, scale * h
     w = empty_weights(G, h, TIME_LIMIT)

@@ -8,7 +8,8 @@ from scipy.sparse.linalg import aslinearoperator
 from fastsifb.lifted import steps
 from fastsifb.lifted.factor import Factorization, affordable
 from fastsifb.lifted.jacobian import Jacobian
-from fastsifb.lifted.steps import NormalStep, Slope, krylov_step, least_squares_step
+from fastsifb.lifted.least_squares import least_squares_step
+from fastsifb.lifted.steps import NormalStep, SparseSlope, krylov_step
 
 pytestmark = pytest.mark.filterwarnings("error")
 FORMS = {"dense": lambda a: a.toarray(), "sparse": lambda a: a, "operator": aslinearoperator}
@@ -36,12 +37,12 @@ def simplex_slope(rng, n, block):
     vectors = sp.csr_array(
         (np.ones(free.sum()), (np.flatnonzero(free) // block, np.flatnonzero(free))), shape=(n // block, n)
     )
-    slope = Slope(free.astype(float), vectors, -1 / np.maximum(vectors.sum(axis=1), 1))
+    slope = SparseSlope(free.astype(float), vectors, -1 / np.maximum(vectors.sum(axis=1), 1))
     return slope, np.diag(slope.diagonal) + vectors.T @ (slope.weights[:, None] * vectors.toarray())
 
 
 def box_slope(diagonal):
-    return Slope(diagonal, sp.csr_array((0, len(diagonal))), np.zeros(0))
+    return SparseSlope(diagonal, sp.csr_array((0, len(diagonal))), np.zeros(0))
 
 
 @pytest.mark.parametrize("inner", FORMS)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from checks import FAST, METHODS
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
@@ -12,7 +13,6 @@ from scipy.sparse.linalg import aslinearoperator
 import fastsifb as fs
 from fastsifb import problems
 
-FAST = ["auto", "adaptive", "newton"]
 each_fast_method = pytest.mark.parametrize("method", FAST)
 
 
@@ -127,7 +127,7 @@ def test_suns_problem(method):
     assert assert_solves(problems.sun(1000), method).x.sum() == pytest.approx(249.9285978866, abs=1e-5)
 
 
-@pytest.mark.parametrize("method", [*FAST, "nearest", "parallel", "cyclic"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("x0", [[10.0] * 5, [1e3, -5.0, 1e-3, 1.0, 400.0]])
 def test_a_function_is_evaluated_only_in_its_set_and_every_call_is_counted(method, x0):
     instance, points = problems.cournot(), []
@@ -321,7 +321,7 @@ def test_solve_game_with_own_and_shared_sets(method):
     assert_allclose(shared.multipliers[0].ineq, [3], 0, 1e-6)
 
 
-@pytest.mark.parametrize("method", [*FAST, "nearest", "parallel", "cyclic"])
+@pytest.mark.parametrize("method", METHODS)
 def test_find_feasible_in_curved_and_flat_sets(method):
     sets = [fs.Ball([1, 0, 0], 1.2), fs.Ball([0, 1, 0], 1.2), fs.Halfspace([0, 0, -1], -0.5)]
     result = fs.find_feasible(sets, [5.0, 5.0, -5.0], method=method)

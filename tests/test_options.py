@@ -6,7 +6,7 @@ from checks import METHODS
 
 import fastsifb as fs
 from fastsifb.kernels.jit import Entry
-from fastsifb.kernels.term import MAX_DEPTH
+from fastsifb.term import MAX_DEPTH
 
 I2, ONES = np.eye(2), np.ones(2)
 

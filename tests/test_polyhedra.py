@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from fastsifb.kernels.node import Binder, invoke
-from fastsifb.kernels.term import EmptySetError
 from fastsifb.resolvents.affine_set import AffineSet
 from fastsifb.resolvents.polyhedron import Polyhedron
+from fastsifb.term import EmptySetError
 
 # Each kind gives rows G and slacks at a planted point, so that G x <= G p + slack is not empty.
 

@@ -112,10 +112,11 @@ def test_an_edit_to_a_callee_invalidates_the_cache(install):
     assert project_in(install) == ["0.5", "compiled"]
 
 
-def test_a_truncated_cache_is_survived(install):
+def test_a_truncated_cache_is_repaired(install):
     for file in install.rglob("*.nbc"):
         file.write_bytes(file.read_bytes()[:100])
     assert project_in(install) == ["1.0", "compiled"]
+    assert project_in(install) == ["1.0", "cached"]
 
 
 @posix_only

@@ -246,3 +246,20 @@ def test_compiled_calls_from_python_name_a_wrong_argument():
         fs.solve_compiled(solver, np.zeros(len(Q)))
     with pytest.raises(ValueError, match="x must"):
         fs.solve_compiled(solver.compiled(), [0.0] * len(Q))
+
+
+@every_method
+def test_a_solve_that_took_no_step_leaves_no_warm_state(method):
+    solver = fs.Solver(lcp(), method=method, target=SOLUTION, tol=1e-4)
+    assert solver.solve(SOLUTION).nit == 0
+    cold = fs.solve(lcp(), SOLUTION + 1, method=method, target=SOLUTION, tol=1e-4)
+    assert solver.solve(SOLUTION + 1).x == pytest.approx(cold.x, abs=1e-3)
+
+
+def test_an_update_that_fails_late_changes_nothing(monkeypatch):
+    solver = fs.Solver(fs.Problem([(PULL, fs.Box(0, 1))]))
+    assert solver.solve().success
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("fastsifb.methods.session.make_plan", lambda *args: 1 / 0)
+        solver.update(ub=2)
+    assert solver.solve().x == pytest.approx([1, 1])

@@ -252,3 +252,20 @@ def test_njev_is_the_jacobians_really_formed(method):
     assert result.success
     assert result.njev == len(calls)
     assert calls or method != "newton"
+
+
+def test_an_exception_at_any_call_reaches_this_caller_and_no_later_one(method):
+    calls = []
+
+    def far_off(x):  # a large answer makes the verdict look at further points
+        calls.append(None)
+        if len(calls) == failing:
+            raise Refusal
+        return 1e-3 * (x - 1e9 / 3)
+
+    problem, failing = fs.Problem([(far_off, fs.Nonnegative())]), 0
+    fs.solve(problem, [1.0], method=method, max_iter=30)
+    for failing in range(1, len(calls) + 1):  # noqa: B007 (far_off reads it)
+        calls.clear()
+        with pytest.raises(Refusal):
+            fs.solve(problem, [1.0], method=method, max_iter=30)

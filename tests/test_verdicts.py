@@ -23,6 +23,11 @@ forty_draws = settings(
 )
 
 
+def excuses(method):
+    """The default method must reach a verdict; the others may give up."""
+    return () if method == "auto" else (Status.MAX_ITER, Status.STALLED)
+
+
 def checked_status(kind, seed, scale, method):
     case = kind(np.random.default_rng(seed), scale)
     start = case.x0.copy()
@@ -36,14 +41,14 @@ def checked_status(kind, seed, scale, method):
 @forty_draws
 @given(seed=seeds, scale=scales)
 def test_a_solvable_monotone_problem_is_never_blamed(kind, method, seed, scale):
-    assert checked_status(kind, seed, scale, method) in (Status.SOLVED, Status.MAX_ITER, Status.STALLED)
+    assert checked_status(kind, seed, scale, method) in (Status.SOLVED, *excuses(method))
 
 
 @pytest.mark.parametrize("kind", drawn.UNSOLVABLE)
 @forty_draws
 @given(seed=seeds, scale=scales)
 def test_a_problem_without_a_solution_is_never_solved(kind, method, seed, scale):
-    assert checked_status(kind, seed, scale, method) in (Status.INFEASIBLE, Status.MAX_ITER, Status.STALLED)
+    assert checked_status(kind, seed, scale, method) in (Status.INFEASIBLE, *excuses(method))
 
 
 @forty_draws

@@ -25,10 +25,10 @@ def auto_against_the_better(quick: bool) -> Report:
     for name, problem, x0, is_right in _cases(quick):
         calls = [partial(_attempt, problem, x0, method) for method in _METHODS]
         runs = race(*calls, seconds=0.0 if quick else 0.3)
-        times = [
-            run.seconds if run.value and run.value.success and is_right(run.value.x) else math.inf
-            for run in runs
-        ]
+        times = [run.seconds if run.value and run.value.success else math.inf for run in runs]
+        for method, time, run in zip(_METHODS, times, runs, strict=True):
+            if time < math.inf and not is_right(run.value.x):
+                raise WrongAnswer(f'"{method}" ended SOLVED on {name}, and failed the check')
         if times[0] == math.inf:
             raise WrongAnswer(f'"auto" did not solve {name}')
         ratios[name] = times[0] / min(times[1:])

@@ -15,9 +15,9 @@ from fastsifb.api.chunks import Chunk, failed, solve_chunk
 from fastsifb.api.groups import Task
 from fastsifb.api.options import check_options, check_problem
 from fastsifb.kernels.control import Stop
+from fastsifb.kernels.team import available_cores
 from fastsifb.methods.problem import Problem
 from fastsifb.methods.result import Result
-from fastsifb.methods.session import available_cores
 
 # A chunk binds one problem for all those of its layout, so a long one spreads that cost thin.
 _LARGEST_CHUNK = 128

@@ -1,6 +1,6 @@
 """Runs a prepared solver from inside a user's own `numba.njit` function."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numba
 import numpy as np
@@ -9,6 +9,7 @@ from numba.extending import intrinsic, overload
 from fastsifb.inputs import as_count, as_vector
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.control import FIRST_SIGNAL_CHECK
 from fastsifb.kernels.interpreter import acquire_gil, nanoseconds, release_gil, restore_error
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import Struct, Table, numba_type, struct
@@ -45,6 +46,9 @@ class Prepared(Struct):
     offsets: Table[_Offset]
     time_limit: int  # nanoseconds; 0 for none
 
+    if TYPE_CHECKING:  # for Python alone
+        session: Session
+
     def adopt(self, session: Session) -> None:
         """Work on this session from now on. Kernels cannot build a method, so all are built here."""
         for _ in session.engine.plan.ring:
@@ -66,10 +70,11 @@ def _solve(prepared: Prepared) -> int:
     run = prepared.run
     control = run.system.control
     control.deadline = nanoseconds() + prepared.time_limit if prepared.time_limit else 0
-    run.order = BEGIN
+    control.next_signal_check = nanoseconds() + FIRST_SIGNAL_CHECK
+    run.command = BEGIN
     code = call(prepared.advance, run)
     while code == codes.STAGNANT:  # the search for a cause is Python's
-        run.order = codes.OK if run.system.nit - run.improved_at < HOPELESS else codes.STALLED
+        run.command = codes.OK if run.system.nit - run.improved_at < HOPELESS else codes.STALLED
         code = call(prepared.advance, run)
     run.warm = code == codes.SOLVED
     return code

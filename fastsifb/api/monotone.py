@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from fastsifb.inputs import as_vector
-from fastsifb.kernels.term import common_size
 from fastsifb.methods import messages
 from fastsifb.methods.certificates import Violation
 from fastsifb.methods.monotonicity import Sampler
 from fastsifb.operators.convert import as_operator
 from fastsifb.resolvents.convert import as_set
+from fastsifb.term import common_size
 
 _ROUNDS = 3  # of sampling around x0
 

@@ -112,14 +112,17 @@ def check_start(problem: Problem, x0: Any, supervision: Supervision) -> Vector |
     """x0 as a vector that fits the problem, or None if it was left out."""
     if x0 is None:
         return None
-    target = supervision.target
-    return as_vector(x0, "x0", problem.n if problem.n is not None or target is None else len(target))
+    return as_vector(x0, "x0", _known_size(problem, supervision.target))
+
+
+def _known_size(problem: Problem, target: Vector | None) -> int | None:
+    return problem.n if problem.n is not None or target is None else len(target)
 
 
 def check_size(problem: Problem, x0: Vector | None, supervision: Supervision) -> int:
     """The number of variables, on which the problem, x0 and the target agree."""
     target = supervision.target
-    n = len(x0) if x0 is not None else problem.n if problem.n is not None or target is None else len(target)
+    n = len(x0) if x0 is not None else _known_size(problem, target)
     if n is None:
         raise ValueError("x0 is needed: nothing in the problem tells the number of variables")
     if target is not None and len(target) != n:

@@ -91,9 +91,8 @@ def solve_from(session: Session, x0: Vector | None, started: int) -> Result:
     n = session.binding.n
     result = session.solve(np.zeros(n), started)
     if result.status is Status.NUMERICAL_ERROR and result.nit == 0:  # prices and logarithms fail at zero
-        wasted = result.nfev
-        result = session.solve(np.ones(n), started)
-        result.nfev += wasted
+        wasted, result = result, session.solve(np.ones(n), started)
+        result.nfev, result.nprox = result.nfev + wasted.nfev, result.nprox + wasted.nprox
     return result
 
 
@@ -106,7 +105,9 @@ def take_binding(problem: Problem, n: int, settings: Settings) -> tuple[Binding,
     check_workspace(problem, n, settings)
     if binding is None or binding.n != n or len(binding.plans) >= _KEPT_PLANS:
         binding = Binding(problem, n, settings.method)
-    plan = binding.plans[settings] = make_plan(binding, settings)
+    plan = make_plan(binding, settings)
+    if not callable(settings.beta):  # a user's function must not outlive the call
+        binding.plans[settings] = plan
     return binding, plan
 
 

@@ -25,6 +25,10 @@ _BUSY = "this Solver is already solving; use one Solver for each thread, and `so
 _FLOAT = np.dtype(np.float64)
 
 
+def _is_clean(x: Any, n: int | None) -> bool:
+    return type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == (n,)
+
+
 class Solver:
     """A problem prepared for repeated solves, with the options of `solve`.
 
@@ -67,9 +71,7 @@ class Solver:
             if session is None:
                 x0 = check_start(self._problem, x0, self._supervision)
                 session = self._session = self._open(x0, Use.REPEATED)
-            elif x0 is not None and not (
-                type(x0) is np.ndarray and x0.dtype is _FLOAT and x0.shape == (self._n,)
-            ):
+            elif x0 is not None and not _is_clean(x0, self._n):
                 x0 = as_vector(x0, "x0", self._n)  # the driver checks a clean array for NaN
             self._answer = None
             if answer is None:
@@ -107,7 +109,21 @@ class Solver:
     def _replace(self, problem: Problem) -> None:
         if self._n is not None:
             problem._check_size(self._n)
+        try:
+            self._rebind(problem)
+        except BaseException:  # the sessions may be half changed, so start them afresh
+            self._reopen()
+            raise
         self._problem = problem
+
+    def _reopen(self) -> None:
+        start, self._answer = np.zeros(self._n or 0), None
+        if self._session is not None:
+            self._session = self._open(start, Use.REPEATED)
+        if self._prepared is not None:
+            self._prepared.adopt(self._open(start, Use.COMPILED))
+
+    def _rebind(self, problem: Problem) -> None:
         if self._session is not None:
             self._session = self._session.for_problem(problem, Use.REPEATED)
         if self._prepared is not None:

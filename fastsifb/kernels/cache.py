@@ -12,23 +12,31 @@ import re
 from pathlib import Path
 
 _ROOT = Path(__file__).parent.parent
-_IMPORT = re.compile(rb"^from fastsifb\.([\w.]+) import (\w*)", re.MULTILINE)
+_IMPORT = re.compile(rb"^from fastsifb\.([\w.]+) import (\([^)]*|[\w, ]*)", re.MULTILINE)
 
 
 @functools.cache
 def _read(path: Path) -> tuple[bytes, list[Path]]:
     """A file's digest, and the package's files that it imports."""
     source = path.read_bytes()
-    imports = []
-    for module, name in _IMPORT.findall(source):
-        imports.append(_locate(module.decode(), name.decode()))
+    imports: list[Path] = []
+    for module, names in _IMPORT.findall(source):
+        imports += {_locate(module.decode(), name) for name in re.findall(r"\w+", names.decode())}
     return hashlib.sha256(source).digest(), imports
 
 
 @functools.cache
 def _locate(module: str, name: str) -> Path:
+    base = _folder_or_file(module)
+    if base.suffix:
+        return base
+    return base / f"{name}.py" if (base / f"{name}.py").exists() else base / "__init__.py"
+
+
+@functools.cache
+def _folder_or_file(module: str) -> Path:
     base = _ROOT.joinpath(*module.split("."))
-    return base / f"{name}.py" if base.is_dir() else base.with_suffix(".py")
+    return base if base.is_dir() else base.with_suffix(".py")
 
 
 @functools.cache

@@ -1,8 +1,9 @@
 """A running kernel's line to Python: callbacks, exceptions, Ctrl-C, the time limit and the profile."""
 
+import contextlib
 import ctypes
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Integers
@@ -17,6 +18,7 @@ from fastsifb.kernels.interpreter import (
     fetch_error,
     nanoseconds,
     release_gil,
+    thread_identity,
 )
 from fastsifb.kernels.jit import kernel
 from fastsifb.kernels.struct import Struct, struct
@@ -88,6 +90,14 @@ class Control(Struct):
         if 0 < self.deadline < time.perf_counter_ns():
             raise Halted(codes.TIMEOUT)
 
+    @contextlib.contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        """For set-up that may compile, which the time limit does not cover."""
+        before = time.perf_counter_ns()
+        yield
+        if self.deadline:
+            self.deadline += time.perf_counter_ns() - before
+
     def resolve(self, code: int) -> int:
         """Raise the exception that a kernel's code stands for, if any, with its traceback."""
         if self.error_type:
@@ -138,7 +148,8 @@ def _look_up(control: Control) -> int:
     if 0 < control.deadline < now:
         return codes.TIMEOUT
     code = codes.OK
-    if 0 < control.next_signal_check < now:
+    is_helper = control.team.owner != thread_identity() if control.team else False
+    if 0 < control.next_signal_check < now and not is_helper:
         control.next_signal_check = now + _NANOSECONDS_PER_SIGNAL_CHECK
         gil = acquire_gil()
         if check_signals():

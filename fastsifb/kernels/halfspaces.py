@@ -1,5 +1,7 @@
 """A system of linear constraints with unit rows, and Hildreth's method on its dual."""
 
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 
 from fastsifb.kernels.arrays import EPS, Vector
@@ -24,6 +26,9 @@ class Halfspaces(Struct):
     duals: Vector  # positive where hi binds, negative where lo does
     values: Vector  # of the rows, scratch
     work: int  # of one pass over the constraints
+
+    if TYPE_CHECKING:  # for Python alone
+        unit: Any  # a polyhedron's `UnitRows`
 
 
 @kernel

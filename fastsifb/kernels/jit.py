@@ -4,6 +4,7 @@ A `@kernel` is linked into its callers. An `@entry` is compiled on its own at fi
 reached by address through `call`, so a solver is compiled once for all problems.
 """
 
+import contextlib
 import ctypes
 import inspect
 import pickle
@@ -16,6 +17,7 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 from fastsifb.kernels.cache import fingerprint, prune
@@ -90,11 +92,17 @@ class Entry:
         if self._digest:
             checked = "_checked" if numba.config.BOUNDSCHECK else ""
             self.function.__qualname__ = f"{self.name}_{self._digest}{checked}"
-            try:
-                return numba.cfunc(signature, cache=True, **_OPTIONS)(self.function)
-            except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-                pass  # nowhere to write, or a damaged cache: compile for this process alone
+            with contextlib.suppress(RuntimeError, OSError):  # nowhere to write: compile for this process
+                return self._compile_cached(signature)
         return numba.cfunc(signature, **_OPTIONS)(self.function)
+
+    def _compile_cached(self, signature: Any) -> Any:
+        compile_cached = numba.cfunc(signature, cache=True, **_OPTIONS)
+        try:
+            return compile_cached(self.function)
+        except (EOFError, pickle.UnpicklingError):  # a damaged file
+            FunctionCache(self.function).flush()
+            return compile_cached(self.function)
 
     @cached_property
     def run(self) -> Callable[[Struct], int]:

@@ -1,7 +1,7 @@
 """Halves the compile time by optimising each kernel only inside the entries that use it.
 
 Numba optimises and generates machine code for every function together with all its callees, so a helper four
-calls deep is compiled five times. This is the one place that reaches past Numba's public interface; where the
+calls deep is compiled five times. This reaches past Numba's public interface; where the
 hooks are missing, kernels compile the ordinary way.
 """
 

@@ -130,11 +130,6 @@ class _PointerSlot:
         self.set_address(record, 0 if memory is None else ctypes.addressof(memory))
 
 
-def points_to(record: Struct, name: str, target: Struct) -> bool:
-    """Whether a pointer field holds this target now; Python's view misses what kernels assign."""
-    return getattr(record, f"_{name}_0") == ctypes.addressof(target)
-
-
 def _c_fields(name: str, kind: Any) -> list[tuple[str, Any]]:
     if kind in (types.int64, types.float64):
         return [(name, ctypes.c_int64 if kind == types.int64 else ctypes.c_double)]

@@ -6,6 +6,7 @@ and never waits for a helper to turn up.
 """
 
 import contextlib
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -33,6 +34,7 @@ class Team(Struct):
     busy: int
     rounds: int  # of tasks so far
     dismissed: int
+    owner: int  # the solving thread, which alone can handle signals
 
 
 @intrinsic
@@ -94,10 +96,14 @@ def _serve(team: Team) -> int:
     return codes.OK
 
 
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextlib.contextmanager
 def assemble(threads: int) -> Iterator[Team]:
     """A team of this many threads, the caller included."""
-    team, serve = Team(), _serve.run
+    team, serve = Team(owner=threading.get_ident()), _serve.run
 
     def help_out() -> None:
         seen = -1

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fastsifb.kernels.matrix import entries
+
 Matrix = Any
 """A two-dimensional ndarray, a sparse array or, where stated, a LinearOperator."""
 
-EPS = float(np.finfo(float).eps)
 TINY = 1e-300
 # Above this share of nonzeros BLAS on the full array beats sparse arithmetic.
 DENSE_SHARE = 0.2
@@ -35,16 +36,6 @@ def reciprocal(sizes: np.ndarray) -> np.ndarray:
     return 1.0 / np.where(sizes > TINY, sizes, 1.0)
 
 
-def has_entries(matrix: Matrix) -> bool:
-    """Whether the entries can be read, unlike those of a LinearOperator."""
-    return isinstance(matrix, np.ndarray) or sp.issparse(matrix)
-
-
-def stored(matrix: Matrix) -> int:
-    """The number of stored entries."""
-    return int(matrix.nnz if sp.issparse(matrix) else matrix.size)
-
-
 def to_dense(matrix: Matrix) -> np.ndarray:
     """The matrix as an ndarray, copied only if it is sparse."""
     return matrix.toarray() if sp.issparse(matrix) else matrix
@@ -52,7 +43,7 @@ def to_dense(matrix: Matrix) -> np.ndarray:
 
 def compact(matrix: Matrix) -> Matrix:
     """A sparse matrix as an ndarray if it is nearly full, otherwise unchanged."""
-    full = stored(matrix) > DENSE_SHARE * matrix.shape[0] * matrix.shape[1]
+    full = entries(matrix) > DENSE_SHARE * matrix.shape[0] * matrix.shape[1]
     return to_dense(matrix) if full else matrix
 
 
@@ -68,8 +59,8 @@ def finite_part(matrix: Matrix) -> Matrix:
     if np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
         return matrix
     result = matrix.copy()
-    entries = result.data if sp.issparse(result) else result
-    entries[~np.isfinite(entries)] = 0.0
+    values = result.data if sp.issparse(result) else result
+    values[~np.isfinite(values)] = 0.0
     return result
 
 

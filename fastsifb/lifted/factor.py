@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
+from fastsifb.kernels.matrix import entries
 from fastsifb.lifted.arrays import (
     DENSE_SHARE,
     TINY,
@@ -17,7 +18,6 @@ from fastsifb.lifted.arrays import (
     product_size,
     rescale,
     row_indices,
-    stored,
     to_dense,
 )
 
@@ -106,7 +106,7 @@ def _crowded(matrix: Matrix) -> np.ndarray:
 
 def _factor(matrix: Matrix, pivoting: bool) -> Solve:
     n = matrix.shape[0]
-    if n <= SMALL or stored(matrix) > DENSE_SHARE * n * n:
+    if n <= SMALL or entries(matrix) > DENSE_SHARE * n * n:
         return _lapack(to_dense(matrix))
     return (None if pivoting else _eliminate(matrix)) or _superlu(matrix, pivoting)
 

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
-from fastsifb.lifted.arrays import EPS, Matrix, diagonal_matrix, peak, reciprocal, rescale, typical
+from fastsifb.kernels.arrays import EPS
+from fastsifb.lifted.arrays import Matrix, diagonal_matrix, peak, reciprocal, rescale, typical
 from fastsifb.lifted.constraints import Constraints
 from fastsifb.lifted.scaling import equilibrate
 
@@ -20,15 +21,15 @@ _NOISE_LEVELS = (0.0, 1e-13, 1e-9)
 _CLEANING_STEPS = 500
 
 
-def one_sided(constraints: Constraints) -> tuple[Matrix, np.ndarray, np.ndarray]:
-    """All finite sides as ``G x <= h``, and the row of each (``l + j`` for a bound on variable j)."""
+def one_sided(constraints: Constraints) -> tuple[Matrix, np.ndarray]:
+    """All finite sides as ``G x <= h``."""
     rows, lo, hi, lb, ub = constraints
     stacked = sp.vstack([sp.csr_array(rows), diagonal_matrix(np.ones(len(lb)))], format="csr")
     sides = np.concatenate([hi, ub, -lo, -lb])
     finite = np.flatnonzero(np.isfinite(sides))
     origin = finite % stacked.shape[0]
     signs = np.where(finite == origin, 1.0, -1.0)
-    return rescale(stacked[origin], signs, np.ones(len(lb))), sides[finite], origin
+    return rescale(stacked[origin], signs, np.ones(len(lb))), sides[finite]
 
 
 def empty_weights(G: Matrix, h: np.ndarray, time_limit: float) -> np.ndarray | None:
@@ -38,11 +39,9 @@ def empty_weights(G: Matrix, h: np.ndarray, time_limit: float) -> np.ndarray | N
         return weights
     # Huge sides hide a conflict among the small ones, and leaving rows out keeps a proof valid.
     modest = np.flatnonzero(np.abs(h) <= _MODEST * np.abs(h[h != 0]).min())
-    found = (
-        _ray(sp.csr_array(sp.csr_array(G)[modest].T), h[modest], 0, time_limit)
-        if len(modest) < len(h)
-        else None
-    )
+    if len(modest) == len(h):
+        return None
+    found = _ray(sp.csr_array(sp.csr_array(G)[modest].T), h[modest], 0, time_limit)
     return None if found is None else np.bincount(modest, found, len(h))
 
 
@@ -108,9 +107,8 @@ def _clean(equations: Matrix, ray: np.ndarray) -> np.ndarray:
     residual = weights * (equations @ ray)
     if peak(residual) <= 8 * EPS:
         return ray
-    change = lsmr(
-        rescale(equations, weights, ray), residual, atol=1e-10, btol=1e-10, maxiter=_CLEANING_STEPS
-    )[0]
+    relative = rescale(equations, weights, ray)
+    change = lsmr(relative, residual, atol=1e-10, btol=1e-10, maxiter=_CLEANING_STEPS)[0]
     # An entry that the correction all but cancels was noise.
     return np.where(change < 0.999, ray * (1 - change), 0.0)
 

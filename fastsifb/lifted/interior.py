@@ -9,7 +9,7 @@ from fastsifb.lifted.affine import solutions
 from fastsifb.lifted.constraints import Candidate, Constraints, Poll
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.lifted.model import TooMuchFill, Work
-from fastsifb.lifted.nonlinear import Problem, approach, josephy
+from fastsifb.lifted.nonlinear import NonlinearVI, approach, josephy
 from fastsifb.lifted.presolve import Presolve
 
 __all__ = ["Candidate", "candidates"]
@@ -34,7 +34,7 @@ def candidates(
     _, lo, _, lb, ub = presolve.constraints
     start = Candidate(np.clip(x0, lb, ub), np.zeros(len(lo)), np.zeros(len(x0)), 0)
     # F may hand back the same buffer each time.
-    problem = Problem(lambda x: np.array(F(x), dtype=float), jacobian, presolve.constraints, work)
+    problem = NonlinearVI(lambda x: np.array(F(x), dtype=float), jacobian, presolve.constraints, work)
     if presolve.contradictory:
         found = iter([start._replace(x=np.clip(x0, constraints.lb, constraints.ub))])
     elif affine:
@@ -52,7 +52,7 @@ def _quietly(found: Iterator[Candidate]) -> Candidate | None:
     return None
 
 
-def _affine(problem: Problem, start: Candidate, feasible_only: bool) -> Iterator[Candidate]:
+def _affine(problem: NonlinearVI, start: Candidate, feasible_only: bool) -> Iterator[Candidate]:
     # The constant term is read off nearest the origin, where the least cancels.
     origin = np.clip(0.0, problem.constraints.lb, problem.constraints.ub)
     x = start.x if feasible_only else origin
@@ -61,5 +61,5 @@ def _affine(problem: Problem, start: Candidate, feasible_only: bool) -> Iterator
         yield model.to_candidate(point)
 
 
-def _nonlinear(problem: Problem, start: Candidate, feasible_only: bool) -> Iterator[Candidate]:
+def _nonlinear(problem: NonlinearVI, start: Candidate, feasible_only: bool) -> Iterator[Candidate]:
     yield from josephy(problem, start if feasible_only else approach(problem, start))

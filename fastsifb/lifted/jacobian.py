@@ -8,15 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from fastsifb.lifted.arrays import (
-    Matrix,
-    diagonal_matrix,
-    has_entries,
-    product_size,
-    rescale,
-    stored,
-    to_dense,
-)
+from fastsifb.kernels.linear_map import is_explicit
+from fastsifb.kernels.matrix import entries
+from fastsifb.lifted.arrays import Matrix, diagonal_matrix, product_size, rescale, to_dense
 
 Chain = tuple[Matrix, ...]
 """Matrices that stand for their product."""
@@ -59,7 +53,7 @@ class Jacobian:
     @property
     def explicit(self) -> bool:
         """False if a LinearOperator is inside, which leaves only products."""
-        return all(has_entries(part) for chain in self.terms for part in chain)
+        return all(is_explicit(part) for chain in self.terms for part in chain)
 
     @property
     def T(self) -> "Jacobian":
@@ -114,9 +108,9 @@ class Jacobian:
         """The diagonal, leaving out the terms that only products can reach."""
         total = np.zeros(self.n)
         for chain in self.terms:
-            if len(chain) == 1 and has_entries(chain[0]):
+            if len(chain) == 1 and is_explicit(chain[0]):
                 total += chain[0].diagonal()
-            elif len(chain) == 2 and all(map(has_entries, chain)):
+            elif len(chain) == 2 and all(map(is_explicit, chain)):
                 total += (chain[0] * chain[1].T).sum(axis=1)
         return total
 
@@ -168,13 +162,13 @@ def _standard(matrix: Matrix) -> Matrix:
 
 
 def _add(a: Matrix, b: Matrix) -> Matrix:
-    return a + b if has_entries(a) and has_entries(b) else aslinearoperator(a) + aslinearoperator(b)
+    return a + b if is_explicit(a) and is_explicit(b) else aslinearoperator(a) + aslinearoperator(b)
 
 
 def _growth(a: Matrix, b: Matrix) -> float:
-    if not (has_entries(a) and has_entries(b)):
+    if not (is_explicit(a) and is_explicit(b)):
         return np.inf
-    return product_size(a, b) / max(stored(a) + stored(b), 1)
+    return product_size(a, b) / max(entries(a) + entries(b), 1)
 
 
 def _shorten(chain: Chain) -> Chain:

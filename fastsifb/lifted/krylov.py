@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from fastsifb.lifted.arrays import EPS, Matrix, diagonal_matrix
+from fastsifb.kernels.arrays import EPS
+from fastsifb.lifted.arrays import Matrix, diagonal_matrix
 from fastsifb.lifted.constraints import Poll
 from fastsifb.lifted.factor import Solve
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import norm
 
+from fastsifb.kernels.arrays import EPS
 from fastsifb.lifted.affine import FINAL, solutions
-from fastsifb.lifted.arrays import EPS, finite_part, peak, typical
+from fastsifb.lifted.arrays import finite_part, peak, typical
 from fastsifb.lifted.barrier import Barrier, Iterate
 from fastsifb.lifted.constraints import Candidate, Constraints
 from fastsifb.lifted.jacobian import Jacobian
@@ -26,7 +27,7 @@ _FEASIBLE = 1e-9
 _FAILURES = 2
 
 
-class Problem(NamedTuple):
+class NonlinearVI(NamedTuple):
     """A map with its Jacobian, on a polyhedron."""
 
     F: Callable[[np.ndarray], np.ndarray]
@@ -43,7 +44,7 @@ class Problem(NamedTuple):
         return Model(J, value - J @ x, self.constraints, self.work)
 
 
-def approach(problem: Problem, start: Candidate) -> Candidate:
+def approach(problem: NonlinearVI, start: Candidate) -> Candidate:
     """Follow the central path, linearizing at every iterate; F is evaluated within the bounds."""
     value, J = problem.F(start.x), problem.slope(start.x)
     if not np.isfinite(value).all():
@@ -70,14 +71,14 @@ def approach(problem: Problem, start: Candidate) -> Candidate:
     return best
 
 
-def _evaluate(problem: Problem, model: Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _evaluate(problem: NonlinearVI, model: Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The scaled x within its bounds, and the scaled F there."""
     x = model.clip(x)
     return x, model.f_scale * problem.F(x * model.x_unit) if np.isfinite(x).all() else x
 
 
 def _shorten(
-    problem: Problem, barrier: Barrier, iterate: Iterate, step: Iterate, length: float
+    problem: NonlinearVI, barrier: Barrier, iterate: Iterate, step: Iterate, length: float
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Halve the step until the linearization errs by less than the forces that the step changes."""
     model, point = barrier.model, barrier.point(iterate)
@@ -92,7 +93,7 @@ def _shorten(
     return 0.0, x, np.full(model.n, np.nan)
 
 
-def josephy(problem: Problem, start: Candidate) -> Iterator[Candidate]:
+def josephy(problem: NonlinearVI, start: Candidate) -> Iterator[Candidate]:
     """Damped steps to the solutions of proximal affine subproblems, which keep a feasible point feasible."""
     current = best = start
     value = problem.F(start.x)
@@ -140,7 +141,7 @@ def _subproblem(model: Model, start: Point) -> Candidate | None:
 
 
 def _advance(
-    problem: Problem, current: Candidate, target: Candidate, value: np.ndarray, J: Jacobian
+    problem: NonlinearVI, current: Candidate, target: Candidate, value: np.ndarray, J: Jacobian
 ) -> tuple[Candidate, np.ndarray, float]:
     """Move towards ``target`` as far as F stays near its linearization, or at least does not push back."""
     step = target.x - current.x

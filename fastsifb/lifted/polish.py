@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastsifb.lifted.arrays import EPS, peak
+from fastsifb.kernels.arrays import EPS
+from fastsifb.lifted.arrays import peak
 from fastsifb.lifted.model import Model, Point
 
 # The error of a point that is exact but for rounding.

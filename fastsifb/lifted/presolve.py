@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fastsifb.lifted.arrays import EPS, Matrix, reciprocal, rescale, row_peaks
+from fastsifb.kernels.arrays import EPS
+from fastsifb.lifted.arrays import Matrix, reciprocal, rescale, row_peaks
 from fastsifb.lifted.constraints import Candidate, Constraints
 
 

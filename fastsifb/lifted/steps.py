@@ -1,25 +1,23 @@
 """Linear solves for the semismooth Newton steps of large problems."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, lsmr
 
 from fastsifb.lifted.arrays import Matrix, diagonal_matrix, reciprocal, rescale
 from fastsifb.lifted.constraints import Poll
-from fastsifb.lifted.factor import SMALL, Factorization, Solve, affordable
+from fastsifb.lifted.factor import Factorization, Solve, affordable
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.lifted.krylov import TOLERANCE, gmres
 
 # Up to this order even a full factorization is cheap enough not to try iterating first.
 _DIRECT = 1000
 # Products allowed where a factorization is the alternative, and where there is none.
-_SHORT_BUDGET, _LONG_BUDGET = 60, 600
+_SHORT_BUDGET, LONG_BUDGET = 60, 600
 
 
-class Slope(NamedTuple):
+class SparseSlope(NamedTuple):
     """A resolvent's generalized Jacobian, ``diag(diagonal) + vectors.T @ diag(weights) @ vectors``."""
 
     diagonal: np.ndarray
@@ -49,15 +47,15 @@ class Slope(NamedTuple):
 class _NormalSystem:
     """``I + (gamma M + (shift - 1) I) D``, which is the identity on the columns where D is zero."""
 
-    def __init__(self, M: Jacobian, D: Slope, gamma: float, shift: float) -> None:
+    def __init__(self, M: Jacobian, D: SparseSlope, gamma: float, shift: float) -> None:
         self.M, self.gamma, self.shift = M, gamma, shift
         self.snapshot = D.snapshot()
         self.support = keep = D.support()
-        self.D = Slope(D.diagonal[keep], D.vectors[:, keep], D.weights).as_jacobian()
+        self.D = SparseSlope(D.diagonal[keep], D.vectors[:, keep], D.weights).as_jacobian()
         self.reduced = M.restricted(keep) if M.explicit and len(keep) < M.n else M
         self.factorization: Factorization | None = None
 
-    def matches(self, M: Jacobian, D: Slope, gamma: float, shift: float) -> bool:
+    def matches(self, M: Jacobian, D: SparseSlope, gamma: float, shift: float) -> bool:
         same = M is self.M and (gamma, shift) == (self.gamma, self.shift)
         return same and all(map(np.array_equal, D.snapshot(), self.snapshot))
 
@@ -98,7 +96,7 @@ class _NormalSystem:
         """The whole step, from its part on the support."""
         delta = rhs - self.gamma * (self.M @ self._spread(self.D @ solution))
         delta[self.support] = solution
-        return _if_finite(delta)
+        return if_finite(delta)
 
 
 class NormalStep:
@@ -110,7 +108,9 @@ class NormalStep:
         self._failures = 0
         self._pause = 0
 
-    def solve(self, M: Jacobian, D: Slope, gamma: float, shift: float, r: np.ndarray) -> np.ndarray | None:
+    def solve(
+        self, M: Jacobian, D: SparseSlope, gamma: float, shift: float, r: np.ndarray
+    ) -> np.ndarray | None:
         """Solve ``(I + (gamma M + shift I - I) D) delta = r``; None if that fails."""
         self._poll()
         if self._system is None or not self._system.matches(M, D, gamma, shift):
@@ -132,7 +132,7 @@ class NormalStep:
         if system.factorization is not None:
             return system.factorization.solve(rhs)
         self._failures = self._pause = 0
-        solution, error = system.iterate(rhs, _LONG_BUDGET, self._poll)
+        solution, error = system.iterate(rhs, LONG_BUDGET, self._poll)
         return solution if error < 1 else None
 
     def _try_iterating(self, system: _NormalSystem, rhs: np.ndarray) -> np.ndarray | None:
@@ -153,70 +153,9 @@ def krylov_step(product: Solve, r: np.ndarray, poll: Poll) -> np.ndarray | None:
     """The best GMRES iterate for ``product(delta) = r``; None if none beats zero."""
     with np.errstate(all="ignore"):
         # Each product costs the caller an evaluation, so the budget is a third of the usual one.
-        solution, error = gmres(product, r, _LONG_BUDGET // 3, poll)
+        solution, error = gmres(product, r, LONG_BUDGET // 3, poll)
     return solution if error < 1 else None
 
 
-Block = tuple[Jacobian | None, Slope, float, np.ndarray]
-"""One component of a system: M, D, gamma and the residual phi."""
-
-
-def least_squares_step(blocks: Sequence[Block], damping: float, poll: Poll) -> np.ndarray | None:
-    """Minimise ``sum |K delta + phi|^2 + damping |delta|^2``, ``K = I - D + gamma D M``; None on failure."""
-    poll()
-    matrices = [_residual_jacobian(M, D, gamma) for M, D, gamma, _ in blocks]
-    residuals = np.array([phi for *_, phi in blocks])
-    with np.errstate(all="ignore"):
-        delta = _factored_least_squares(matrices, residuals, damping)
-        return delta if delta is not None else _iterated_least_squares(matrices, residuals, damping, poll)
-
-
-def _residual_jacobian(M: Jacobian | None, D: Slope, gamma: float) -> Jacobian:
-    complement = Slope(1 - D.diagonal, D.vectors, -D.weights).as_jacobian()
-    return complement if M is None else complement + D.as_jacobian().times(M).scaled(gamma)
-
-
-def _factored_least_squares(
-    matrices: list[Jacobian], residuals: np.ndarray, damping: float
-) -> np.ndarray | None:
-    """Solve the normal equations, kept in factors; None if they fill in or are singular."""
-    if not all(K.explicit for K in matrices):
-        return None
-    n = residuals.shape[1]
-    normal = Jacobian.diagonal(np.full(n, damping))
-    for K in matrices:
-        if n <= SMALL or isinstance(K.matrix, np.ndarray):
-            K = Jacobian.of(K.dense())
-        normal = normal + K.T.times(K)
-    matrix = normal.augmented()
-    if not affordable(matrix):
-        return None
-    gradient = np.sum([K.T @ phi for K, phi in zip(matrices, residuals, strict=True)], axis=0)
-    return _if_finite(Factorization(matrix).solve(-gradient))
-
-
-def _iterated_least_squares(
-    matrices: list[Jacobian], residuals: np.ndarray, damping: float, poll: Poll
-) -> np.ndarray | None:
-    transposes = [K.T for K in matrices]
-
-    def forward(delta: np.ndarray) -> np.ndarray:
-        poll()
-        return np.concatenate([K @ delta for K in matrices])
-
-    def backward(stacked: np.ndarray) -> np.ndarray:
-        parts = stacked.reshape(residuals.shape)
-        return np.sum([K @ part for K, part in zip(transposes, parts, strict=True)], axis=0)
-
-    operator = LinearOperator((residuals.size, residuals.shape[1]), forward, backward, dtype=float)
-    # LSMR's tests are relative to an estimate of the matrix norm, so they are set well below TOLERANCE.
-    accuracy = 1e-3 * TOLERANCE
-    try:
-        result = lsmr(operator, -residuals.ravel(), np.sqrt(damping), accuracy, accuracy, 0, _LONG_BUDGET)
-    except NotImplementedError:  # a LinearOperator given without its transpose
-        return None
-    return _if_finite(result[0])
-
-
-def _if_finite(delta: np.ndarray) -> np.ndarray | None:
+def if_finite(delta: np.ndarray) -> np.ndarray | None:
     return delta if np.isfinite(delta).all() else None

@@ -253,8 +253,7 @@ def _step(state: Adaptive, run: Run) -> int:
         _begin(state, run)
     anderson = state.anderson
     if _should_yield(state, run):
-        running = state.safe_left <= 0 and state.length > 0 and bool(anderson)
-        code = project(run.system, state.base if running else run.system.x, run.next)
+        code = project(run.system, state.base, run.next)  # unlike at x, A is known to be finite there
         return codes.SWITCH if code == codes.OK else code
     if anderson and state.safe_left <= 0:
         code = _accelerated_sweep(state, anderson, run)

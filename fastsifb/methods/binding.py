@@ -102,7 +102,7 @@ class Binding:
                 control=self.control, B=system.X, is_set=1, derivable=1, normal_row=-1
             )
 
-    def rebind(self, problem: Problem, derive: bool) -> None:
+    def rebind(self, problem: Problem) -> None:
         """Take on the same problem with other data. Projectors keep their factors and multipliers."""
         old_pairs, old_nodes = self.pairs, self._set_nodes()
         self.pairs, self.over_one_set = problem.pairs, problem._is_over_one_set()
@@ -118,10 +118,28 @@ class Binding:
             for node, old_node in zip(self._set_nodes(), old_nodes, strict=True):
                 if isinstance(node, Projector) and isinstance(old_node, Projector):
                     node.inherit(old_node)
+
+    def settle(self, derive: bool) -> None:
+        """After `rebind`: give the nodes all the entries that they will ever need."""
         self.binder.settle(*["derive"] * derive, *["select"] * self._printed)
 
     def _set_nodes(self) -> list[Node | None]:
         return [self.system.X, *(c.B for c in self.components)]
+
+    def find_slopes(self, compiled: bool) -> tuple[int, int]:
+        """Mark the components that have Jacobians, and return the most terms and entries of their slopes."""
+        members = list(zip(self.components, self.pairs, strict=True))
+        members += [(self.system.constraint, (None, self.X))] if self.system.constraint else []
+        sizes: dict[SetValued | None, tuple[int, int] | None] = {None: (0, 0)}
+        terms = entries = 0
+        for c, (A, B) in members:
+            if B is not None and B not in sizes:
+                sizes[B] = B._slope_size(self.n)
+            size = sizes[B]
+            c.analytic = size is not None and (A is None or (A._derivable if compiled else A._has_jacobian))
+            if c.analytic and size is not None:
+                terms, entries = max(terms, size[0]), max(entries, size[1])
+        return terms, entries
 
     def sets(self) -> list[SetValued]:
         """Every B and X, each object once."""

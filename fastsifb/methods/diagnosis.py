@@ -2,19 +2,20 @@
 
 import dataclasses
 import itertools
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import Halted
-from fastsifb.kernels.term import EmptySetError
 from fastsifb.methods import infeasibility
 from fastsifb.methods.binding import Binding
 from fastsifb.methods.certificates import Certificate, Farkas, Violation
 from fastsifb.methods.monotonicity import Sampler
 from fastsifb.methods.problem import Problem
+from fastsifb.methods.system import VANISHING_BETA
 from fastsifb.resolvents.base import SetValued
+from fastsifb.term import EmptySetError
 
 _SUSPECTS = 20  # components examined, those of largest residual first
 _MOST_PAIRS = 200
@@ -83,7 +84,7 @@ class Diagnosis:
         if i not in self._samplers:
             A, B = self._problem.pairs[i]
             assert A is not None
-            into_domain = (lambda x: B.resolvent(x, 1e-30)) if B is not None and B._restricts else np.array
+            into_domain = partial(B.resolvent, beta=VANISHING_BETA) if B and B._restricts else np.array
             self._samplers[i] = Sampler(A, into_domain, self._binding.control.poll)
         return self._samplers[i]
 

@@ -8,7 +8,7 @@ from fastsifb.kernels.interpreter import nanoseconds
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.vector import copy, distance, fill, is_finite, max_norm
 from fastsifb.methods.probe import extent
-from fastsifb.methods.run import COLD, WARM, Run, Stepper
+from fastsifb.methods.run import COLD, GOING, WARM, Run, Stepper
 from fastsifb.methods.system import project, vector_work
 from fastsifb.methods.verdict import FLOOR, MEASURE, STRICT, TO_THE_FLOOR
 
@@ -60,7 +60,7 @@ def _start(run: Run) -> int:
         system.control.epoch += 1
     run.judge.start = max_norm(x)
     run.solves, run.shown = run.solves + 1, -1
-    if warm and run.stepper.resumes:
+    if warm and run.stepper.resumes and run.stepper.phase == GOING:
         _hand_to(run, run.stepper, WARM)
     else:
         _hand_to(run, run.first, COLD)
@@ -185,12 +185,12 @@ def _report(run: Run, code: int) -> int:
 
 @entry
 def advance(run: Run) -> int:
-    """Carry out `run.order`: BEGIN a solve, resume it (OK or SWITCH), or end it with another code."""
-    code = run.order
+    """Carry out `run.command`: BEGIN a solve, resume it (OK or SWITCH), or end it with another code."""
+    code = run.command
     if code == BEGIN:
         code = _start(run)
     elif code == codes.SWITCH and run.stepper.successor:  # Python has built it
         _hand_to(run, run.stepper.successor, COLD)
         code = codes.OK
-    run.order = BEGIN
+    run.command = BEGIN
     return _report(run, _iterate(run) if code == codes.OK else code)

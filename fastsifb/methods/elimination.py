@@ -92,7 +92,7 @@ def take_slope(slope: Slope, c: Component, y: Vector, J: Vector, beta: float) ->
 @kernel
 def choose_free(work: Elimination, everything: bool) -> None:
     """List the free variables, and restrict the slope's terms to them."""
-    slope, used, free = work.slope, work.point, work.free
+    slope, used, free = work.slope, work.spare, work.free
     copy(slope.diagonal, used)
     write_terms(slope, work.V)
     for k in range(slope.count):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fastsifb.kernels.struct import points_to
 from fastsifb.methods import driver
 from fastsifb.methods.adaptive import new_adaptive
 from fastsifb.methods.binding import Binding
@@ -26,7 +25,7 @@ from fastsifb.methods.verdict import new_judge
 # Setting up costs more than a small solve does, so small engines wait here for the next equal plan.
 _IDLE: collections.OrderedDict[Plan, list["Engine"]] = collections.OrderedDict()
 _IDLE_PLANS = 32
-_IDLE_SIZE = 100_000  # the most n * (n + m) of an engine that is kept
+_IDLE_SIZE = 100_000  # the most n * (n + m + memory) of an engine that is kept
 
 
 class Engine:
@@ -62,9 +61,6 @@ class Engine:
             self.attach(self.run.binding)
         if len(built) == len(ring) and ring[0] != "nearest":
             built[-1].successor = built[0]
-
-    def current(self) -> Stepper:
-        return next(stepper for stepper in self.steppers if points_to(self.run, "stepper", stepper))
 
     def _build(self, name: str) -> Stepper:
         plan, run, settings = self.plan, self.run, self.plan.settings

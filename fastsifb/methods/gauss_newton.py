@@ -13,7 +13,7 @@ from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import struct
 from fastsifb.kernels.vector import combine, copy, dot
 from fastsifb.methods.probe import REACH, extent, natural_step, steepness
-from fastsifb.methods.run import GOING, Run, Stepper, may_leap, note, unsettled
+from fastsifb.methods.run import GOING, NEWTON_STEPS_PER_TURN, Run, Stepper, may_leap, note, unsettled
 from fastsifb.methods.system import (
     component_at,
     component_count,
@@ -39,6 +39,7 @@ class GaussNewton(Stepper):
     damping: float
     merit: float  # the 2-norm of all residuals at system.x
     slow: int
+    steps: int  # in this turn
 
 
 def prepare(state: GaussNewton, n: int, m: int, is_affine: bool) -> None:
@@ -104,16 +105,18 @@ def _step(state: GaussNewton, run: Run) -> int:
     code, run.system.used_newton = codes.OK, 1
     copy(run.system.x, run.next)
     if state.phase != GOING:
-        state.phase, state.damping, state.slow = GOING, _FIRST_DAMPING, 0
+        state.phase, state.damping, state.slow, state.steps = GOING, _FIRST_DAMPING, 0, 0
         code = _calibrate(state, run)
         run.idle = code == codes.OK and run.estimate <= run.gate
-    elif state.slow >= _SLOW_STEPS:
+    elif state.slow >= _SLOW_STEPS or state.steps >= NEWTON_STEPS_PER_TURN * state.turns:
         return codes.SWITCH
     elif not state.is_affine and state.merit > REACH * extent(run.system.x):  # the slopes are still changing
         code = _calibrate(state, run)
-    if code != codes.OK or run.idle:
+    if run.idle or (code != codes.OK and run.system.nit == 0):
         return code
-    code = call(state.linearize, state, run)
+    state.steps += 1
+    if code == codes.OK:
+        code = call(state.linearize, state, run)
     if code == codes.OK:
         code = _try_steps(state, run)
     if code == codes.SWITCH or code == codes.NONFINITE:

@@ -6,6 +6,7 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.slope import Slope, new_slope
 from fastsifb.kernels.struct import struct
 from fastsifb.lifted import steps
+from fastsifb.lifted.least_squares import Block, least_squares_step
 from fastsifb.methods.elimination import take_slope
 from fastsifb.methods.gauss_newton import GaussNewton, prepare
 from fastsifb.methods.newton_sparse import store_direction
@@ -28,16 +29,16 @@ def new_sparse_gauss_newton(
     state = SparseGaussNewton(linearize=_linearize.address, direct=_direct.address)
     state.slope = new_slope(n, *slope_size)
     prepare(state, n, m, is_affine)
-    blocks: list[steps.Block] = []
+    blocks: list[Block] = []
 
     def keep() -> int:
         i = state.component
         M = run.binding.jacobian(i, run.trial.p) if i < m and run.binding.pairs[i][0] else None
-        blocks[i:] = [(M, steps.Slope(*state.slope.export()), state.gammas[i], run.trial.d.copy())]
+        blocks[i:] = [(M, steps.SparseSlope(*state.slope.export()), state.gammas[i], run.trial.d.copy())]
         return codes.OK
 
     def direct() -> int:
-        delta = steps.least_squares_step(blocks, state.damping, run.binding.control.poll)
+        delta = least_squares_step(blocks, state.damping, run.binding.control.poll)
         return store_direction(delta, state.delta)
 
     state.ask_to_keep, state.ask_direction = expose(run, keep), expose(run, direct)

@@ -68,7 +68,7 @@ def from_direction(binding: Binding, i: int) -> Direction | None:
     jacobian = A._jacobian(origin)
     if constraints is None or ((jacobian.factors or not jacobian.explicit) and n > _MOST_DENSE):
         return None
-    G, h, _ = one_sided(constraints)
+    G, h = one_sided(constraints)
     found = escape_direction(jacobian.sparse(), A(origin), G, h, LP_SECONDS)
     return None if found is None else Direction(found[0], _like(G, [constraints]), h, found[1], (i,))
 
@@ -82,12 +82,14 @@ def from_cuts(problem: Problem, host: Binding, slope_of: Callable[[int], float])
     capacity = min(20 * (n + m) + 200, int(_CUT_NUMBERS / nearest_workspace(n, 1)))
     if capacity < 2 * m + 4:
         return None
-    binding = Binding(problem, n, "nearest")
     settings = Settings("nearest", tol=1e-13, max_iter=min(100 + 20 * n, 2000), memory=capacity)
-    engine = Engine(make_plan(binding, settings))
+    with host.control.off_the_clock():
+        binding = Binding(problem, n, "nearest")
+        engine = Engine(make_plan(binding, settings))
     engine.attach(binding)
     binding.system.x[:] = host.system.x
     binding.control.deadline, binding.control.next_signal_check = host.control.deadline, 1
+    binding.control.stop = host.control.stop
     try:
         code = binding.control.resolve(engine.advance(engine.run))
         state = engine.steppers[0]

@@ -87,7 +87,7 @@ def _step(state: Interior, run: Run) -> int:
         previous = enter(system.control, LINEAR_ALGEBRA)
         code = call_python(system.control, state.ask_point)
         leave(system.control, previous)
-        if code != codes.SWITCH:
+        if code != codes.SWITCH and code != codes.NONFINITE:  # the latter from a Jacobian, not from A
             return code
     code = project(system, state.start, run.next)  # a path that failed may have ended anywhere
     return codes.SWITCH if code == codes.OK else code

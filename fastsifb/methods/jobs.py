@@ -102,7 +102,7 @@ def _run(queue: _Queue) -> int:
         for k in range(len(jobs.x)):
             started = nanoseconds()
             _load(jobs, k)
-            run.order, run.warm = BEGIN, 0
+            run.command, run.warm = BEGIN, 0
             code = call(queue.advance, run)
             _store(jobs, k)
             jobs.outcomes[k].nanoseconds = nanoseconds() - started

@@ -51,9 +51,8 @@ class Sampler:
         self.pairs += len(seen)
         worst, clearest, rises = None, 1.0, False
         for product, run, size, x, y in seen:
-            noise = run * (
-                _VALUE_NOISE * (size + self.slope * np.linalg.norm(x)) + _SLOPE_NOISE * self.slope * run
-            )
+            of_values = _VALUE_NOISE * (size + self.slope * np.linalg.norm(x))
+            noise = float(run * (of_values + _SLOPE_NOISE * self.slope * run))
             rises |= product > noise
             if -product > clearest * noise:
                 worst, clearest = (x, y, product), -product / noise

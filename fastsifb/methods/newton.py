@@ -11,12 +11,10 @@ import numpy as np
 from fastsifb.kernels import codes
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.vector import add_scaled, combine, copy, distance, max_norm, norm
-from fastsifb.methods.normal_map import Newton, evaluate_map, new_iterate, take_tried, update_psi
+from fastsifb.methods.normal_map import Newton, evaluate_map, new_map_point, take_tried, update_psi
 from fastsifb.methods.probe import natural_step, steepness
-from fastsifb.methods.run import COLD, GOING, Run, may_leap, note, unsettled
+from fastsifb.methods.run import COLD, GOING, NEWTON_STEPS_PER_TURN, Run, may_leap, note, unsettled
 from fastsifb.methods.system import forward, project, residual_bound
-
-NEWTON_VECTORS = 11
 
 _SIGMA = 0.9
 _BOLD_SHIFT = 1e-10  # small enough not to slow Newton down, large enough for a singular Jacobian to factor
@@ -24,13 +22,12 @@ _CAUTIOUS_SHIFT = 0.1  # large enough to make a skew or singular Jacobian well b
 _SHORT = 0.1  # a step this short may raise |psi|, or it could never cross a kink of the resolvent
 _MISSES = 4  # steps in a row that fail to lower |psi|, before c is lowered
 _FAILURES_PER_TURN = 3
-_STEPS_PER_TURN = 60
 _BACKTRACKS = 12
 
 
 def prepare(newton: Newton, n: int, is_affine: bool, least_shift: float) -> None:
     """Fill in what every kind of Newton step shares."""
-    newton.step, newton.at, newton.tried = _step.address, new_iterate(n), new_iterate(n)
+    newton.step, newton.at, newton.tried = _step.address, new_map_point(n), new_map_point(n)
     newton.resumes = 1
     newton.delta, newton.center, newton.safe_y = np.empty((3, n))
     newton.is_affine, newton.least_shift, newton.patience, newton.horizon = is_affine, least_shift, 1, 25
@@ -82,9 +79,9 @@ def _move(newton: Newton, run: Run) -> int:
     """Take a damped Newton step."""
     at, tried, length = newton.at, newton.tried, 1.0
     code = call(newton.direct, newton, run)
-    newton.fresh = 0
     if code != codes.OK:
         return code
+    newton.fresh = 0
     for _ in range(_BACKTRACKS):
         combine(at.y, length, newton.delta, tried.y)
         code = evaluate_map(newton, run, tried)
@@ -153,7 +150,7 @@ def _retreat(newton: Newton, run: Run) -> int:
 def _advance(newton: Newton, run: Run) -> int:
     newton.steps += 1
     newton.inner += 1
-    code = _move(newton, run) if newton.steps <= _STEPS_PER_TURN * newton.turns else codes.SWITCH
+    code = _move(newton, run) if newton.steps <= NEWTON_STEPS_PER_TURN * newton.turns else codes.SWITCH
     if code == codes.INEXACT or code == codes.NONFINITE:
         return _retreat(newton, run)
     if code != codes.OK:

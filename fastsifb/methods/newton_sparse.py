@@ -1,5 +1,7 @@
 """Newton directions for one large inclusion, from SciPy's sparse factorizations or from Krylov methods."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fastsifb.kernels import codes
@@ -9,6 +11,7 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.slope import Slope, new_slope
 from fastsifb.kernels.struct import struct
 from fastsifb.lifted import steps
+from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.methods.elimination import take_slope
 from fastsifb.methods.newton import prepare
 from fastsifb.methods.normal_map import DIFFERENCE, Newton, evaluate_map
@@ -21,6 +24,10 @@ class SparseNewton(Newton):
     run: Run
     slope: Slope | None
     ask_direction: int  # id of a Python function that sets `delta`
+
+    if TYPE_CHECKING:  # for Python alone
+        linear: steps.NormalStep
+        jacobian: Jacobian
 
 
 def new_sparse_newton(run: Run, is_affine: bool, slope_size: tuple[int, int] | None) -> SparseNewton:
@@ -51,7 +58,7 @@ def _from_jacobians(newton: SparseNewton) -> Vector | None:
         newton.linear = steps.NormalStep(binding.control.poll)
     if newton.fresh or not newton.is_affine:
         newton.jacobian = binding.jacobian(0, newton.at.J)
-    slope = steps.Slope(*newton.slope.export())
+    slope = steps.SparseSlope(*newton.slope.export())
     return newton.linear.solve(newton.jacobian, slope, newton.gamma, newton.shift, -newton.at.psi)
 
 

@@ -23,7 +23,7 @@ DIFFERENCE = 1.5e-8
 
 
 @struct
-class Iterate(Struct):
+class MapPoint(Struct):
     y: Vector
     J: Vector
     a: Vector  # A(J)
@@ -31,16 +31,16 @@ class Iterate(Struct):
     size: float  # |psi|
 
 
-def new_iterate(n: int) -> Iterate:
+def new_map_point(n: int) -> MapPoint:
     y, J, a, psi = np.empty((4, n))
-    return Iterate(y=y, J=J, a=a, psi=psi)
+    return MapPoint(y=y, J=J, a=a, psi=psi)
 
 
 @struct
 class Newton(Stepper):
     direct: int  # entry (newton, run) -> code, which sets `delta`; INEXACT or NONFINITE if there is none
-    at: Iterate
-    tried: Iterate
+    at: MapPoint
+    tried: MapPoint
     delta: Vector
     center: Vector
     safe_y: Vector  # where the center last moved
@@ -59,7 +59,7 @@ class Newton(Stepper):
 
 
 @kernel
-def update_psi(newton: Newton, point: Iterate) -> None:
+def update_psi(newton: Newton, point: MapPoint) -> None:
     y, J, a, psi, center = point.y, point.J, point.a, point.psi, newton.center
     gamma, shift = newton.gamma, newton.shift
     for j in range(len(y)):
@@ -70,7 +70,7 @@ def update_psi(newton: Newton, point: Iterate) -> None:
 
 
 @kernel
-def evaluate_map(newton: Newton, run: Run, point: Iterate) -> int:
+def evaluate_map(newton: Newton, run: Run, point: MapPoint) -> int:
     """Fill in the rest of an iterate from its y."""
     c = run.system.components[0]
     code = resolve(c, point.y, point.J, newton.gamma)

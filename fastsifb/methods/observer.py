@@ -32,7 +32,7 @@ class Observer:
         self._next_log = self._seen = 0
         self._rows: list[tuple[int, int, float, Vector]] = []
         self._meter: Measurement | None = None
-        self._running = True
+        self._measure, self._running = measure.run, True  # compiled now, before the clock starts
         if supervision.verbose:
             sizes = f"n = {len(system.x)}, m = {problem.m}"
             print(f"fastsifb: {sizes}, method = {settings.method}, tol = {settings.tol:g}")
@@ -44,7 +44,7 @@ class Observer:
             system = Binding(self._problem, len(x), "adaptive").system
             meter = Measurement(judge=new_judge(new_trial(len(x)), 0.0), system=system)
         meter.system.x[:] = x
-        meter.system.control.resolve(measure.run(meter))
+        meter.system.control.resolve(self._measure(meter))
         if self._running:
             self._system.nfev += sum(A is not None for A, _ in self._problem.pairs)
             self._system.nprox += sum(B is not None for _, B in self._problem.pairs)

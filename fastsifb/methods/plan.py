@@ -64,18 +64,14 @@ def check_workspace(problem: Problem, n: int, settings: Settings) -> None:
     needed = float(_COMMON_VECTORS * n)
     advice = "use fewer variables"
     if method == "parallel":
-        needed, advice = (
-            needed + cuts_workspace(m, n),
-            'use method="cyclic" or "adaptive", which store no cuts',
-        )
+        needed += cuts_workspace(m, n)
+        advice = 'use method="cyclic" or "adaptive", which store no cuts'
     elif method == "nearest":
         needed += nearest_workspace(n, _cut_capacity(n, m, settings))
         advice = 'lower `memory`, or use method="adaptive" if any solution will do'
     elif settings.memory:
-        needed, advice = (
-            needed + (2.0 * n + min(settings.memory, n)) * min(settings.memory, n),
-            "lower `memory`",
-        )
+        needed += (2.0 * n + min(settings.memory, n)) * min(settings.memory, n)
+        advice = "lower `memory`"
     memory.require(needed, f'method="{method}" with n={n:,} and m={m:,}', advice)
 
 
@@ -85,15 +81,15 @@ def make_plan(binding: Binding, settings: Settings, use: Use = Use.ONCE) -> Plan
     if max_iter is None:
         max_iter = max(_MAX_ITER, 2000 * m) if method == "cyclic" else _MAX_ITER
     if method in PRINTED:
-        return Plan(settings, n, m, max_iter, (method,), binding.lanes)
+        return Plan(settings, n, m, max_iter, (method,), lanes=binding.lanes)
     X = binding.system.X
     projects = X is not None and (binding.confined or not binding.over_one_set or X.work <= 10 * n)
     if method == "nearest":
-        return Plan(
-            settings, n, m, max_iter, ("nearest", "polish"), 1, _cut_capacity(n, m, settings), projects
-        )
+        capacity = _cut_capacity(n, m, settings)
+        return Plan(settings, n, m, max_iter, ("nearest", "polish"), memory=capacity, projects=projects)
     work = binding.work + sum(c.B.work if c.B else n for c in binding.components)
-    plan = Plan(settings, n, m, max_iter, ("adaptive",), 1, _anderson_memory(n, work, settings), projects)
+    differences = _anderson_memory(n, work, settings)
+    plan = Plan(settings, n, m, max_iter, ("adaptive",), memory=differences, projects=projects)
     return plan if method == "adaptive" else _with_newton(plan, binding, work, use)
 
 
@@ -154,28 +150,18 @@ def _newton_stages(binding: Binding, newton: NewtonPlan | None, use: Use) -> tup
 
 def _newton_plan(binding: Binding, compiled: bool) -> NewtonPlan | None:
     """How Newton's linear systems are to be formed and solved; None if there is no affordable way."""
-    n, system = binding.n, binding.system
-    single = len(binding.pairs) == 1 and system.constraint is None
-    members = list(zip(binding.components, binding.pairs, strict=True))
-    members += [(system.constraint, (None, binding.X))] if system.constraint else []
-    terms = numbers = 0
-    affine, analytic, holds_dense = True, True, False
-    sizes: dict[int, tuple[int, int] | None] = {id(None): (0, 0)}
-    for c, (A, B) in members:
-        if c.sweeps:
-            return None
-        if B is not None and id(B) not in sizes:
-            sizes[id(B)] = B._slope_size(n)
-        size = sizes[id(B)]
-        c.analytic = size is not None and (A is None or (A._derivable if compiled else A._has_jacobian))
-        if c.analytic and size is not None:
-            terms, numbers = max(terms, size[0]), max(numbers, size[1])
-        analytic &= bool(c.analytic)
-        affine &= A is None or A._is_affine
-        holds_dense |= A is not None and A._is_dense
-        if A is not None and A._has_jacobian and not A._derivable and A._foreign:
-            holds_dense |= n <= _MOST_DIFFERENCES  # a user's jac, of unknown form until it is called
-    dense = n <= _SMALL or holds_dense or (not analytic and n <= _MOST_DIFFERENCES)
+    n, constraint = binding.n, binding.system.constraint
+    if any(c.sweeps for c in binding.components):
+        return None
+    single, (terms, numbers) = len(binding.pairs) == 1 and constraint is None, binding.find_slopes(compiled)
+    analytic = all(c.analytic for c in binding.components) and (
+        constraint is None or constraint.analytic != 0
+    )
+    operators = [A for A, _ in binding.pairs if A is not None]
+    affine = all(A._is_affine for A in operators)
+    # Differences are dense, and a user's jac is of unknown form until it is called.
+    is_unknown = not analytic or any(A._foreign and not A._derivable for A in operators)
+    dense = n <= _SMALL or any(A._is_dense for A in operators) or (is_unknown and n <= _MOST_DIFFERENCES)
     dense = dense and 8 * (elimination_workspace(n, terms) + n * n) < memory.capacity() / 2
     dense = dense and (analytic or not single or n <= _MOST_DIFFERENCES)
     if compiled and not dense:

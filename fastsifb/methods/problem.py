@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
-from fastsifb.kernels.term import Term, common_size, same
 from fastsifb.operators.base import SingleValued
 from fastsifb.operators.convert import as_operator
 from fastsifb.resolvents.base import SetValued
 from fastsifb.resolvents.convert import as_set, as_set_valued
+from fastsifb.term import Term, common_size, same
 
 Pair = tuple[SingleValued | None, SetValued | None]
 

@@ -1,6 +1,7 @@
 """The state that every method shares, and how a method reports to the driver."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ COLD, WARM, GOING = range(3)
 # Without a cause, a solve is given up after this many iterations with no progress. Plateaus of
 # thousands occur while an iterate walks along an edge.
 HOPELESS = 20_000
+NEWTON_STEPS_PER_TURN = 60  # times the number of the turn, so that the adaptive method always gets its own
 # A merit counts as progress when it beats the record by this factor.
 _PROGRESS = 0.9
 # Leap k may be this many times the size of the start, over k^1.1: summable, yet no brake on a sane step.
@@ -53,7 +55,7 @@ class Run(Struct):
     judge: Judge
     trial: Trial
 
-    order: int  # what the driver is to do when it is next called
+    command: int  # what the driver is to do when it is next called
     solves: int
     start: Vector  # x0 as given
     has_target: int
@@ -79,6 +81,9 @@ class Run(Struct):
     leaps: int
     reach: float  # the size of the start
     in_X: int  # the start could be projected
+
+    if TYPE_CHECKING:  # for Python alone
+        binding: Any  # None where the solve must do without Python
 
 
 def expose(run: Run, function: Callable[[], int]) -> int:

@@ -1,7 +1,6 @@
 """Runs the driver on one problem, and does in Python what the driver hands back."""
 
 import contextlib
-import os
 from time import perf_counter_ns
 
 import numpy as np
@@ -28,10 +27,6 @@ _NO_TARGET = np.empty(0)
 _UNPROMISING = 400
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Session:
     """A problem, its nodes and an engine, joined for one solve or for many."""
 
@@ -55,13 +50,13 @@ class Session:
         asked, binding = self.supervision.threads, self.binding
         if self.supervision.profile or (asked is None and binding.lanes > 1 and binding.binder.calls_user):
             return 1
-        return min(asked or available_cores(), 32)
+        return min(asked or team.available_cores(), 32)
 
     def solve(self, x0: Vector, started: int, warm: bool = False) -> Result:
         """`started` is when the user's call began, on the clock of `perf_counter_ns`."""
         now, max_time = perf_counter_ns(), self.supervision.max_time
         self.system.x[:] = x0
-        self.run.order, self.run.warm = BEGIN, warm
+        self.run.command, self.run.warm = BEGIN, warm
         self.control.next_signal_check = now + FIRST_SIGNAL_CHECK
         self.control.deadline = 0 if max_time is None else now + int(1e9 * max_time)
         if not self._is_plain:
@@ -71,11 +66,14 @@ class Session:
 
     def _supervised(self, started: int) -> Result:
         control, supervision = self.control, self.supervision
-        observer = Observer(self.problem, self.system, self.settings, supervision) if self._watched else None
+        observer = None
         with contextlib.ExitStack() as stack:
             stack.callback(self._dismiss)
-            if self._threads > 1:
-                control.team = stack.enter_context(team.assemble(self._threads))
+            with control.off_the_clock():
+                if self._watched:
+                    observer = Observer(self.problem, self.system, self.settings, supervision)
+                if self._threads > 1:
+                    control.team = stack.enter_context(team.assemble(self._threads))
             if supervision.profile:
                 nanoseconds, calls = np.zeros((2, len(SECTIONS)), np.int64)
                 control.stopwatch = Stopwatch(nanoseconds=nanoseconds, calls=calls, since=perf_counter_ns())
@@ -96,10 +94,11 @@ class Session:
             if code == codes.PAUSED:
                 code = codes.OK if observer is None or observer.look(self._method()) else codes.CANCELLED
             elif code == codes.SWITCH:
-                self._extend()
+                with self.control.off_the_clock():
+                    self.engine.extend()
             else:
                 code, certificate = self._after_stagnation(diagnosis)
-            self.run.order = code
+            self.run.command = code
             code = self.engine.advance(self.run)
         if code == codes.SOLVED:
             return self._solved(started)
@@ -114,12 +113,6 @@ class Session:
         """Whether a search for the cause, whose cost grows as n^3, would add little to the work so far."""
         return self.system.nit >= max(_UNPROMISING, 20 * self.binding.n)
 
-    def _extend(self) -> None:
-        before = perf_counter_ns()
-        self.engine.extend()
-        if self.control.deadline:  # this may have compiled a method, which the time limit does not cover
-            self.control.deadline += perf_counter_ns() - before
-
     def _after_stagnation(self, diagnosis: Diagnosis) -> tuple[int, Certificate | None]:
         """Whether to go on (OK) or to end (STALLED), and on what evidence."""
         stale, crawls = self.system.nit - self.run.improved_at, self.settings.method in PRINTED
@@ -133,6 +126,7 @@ class Session:
 
     def _solved(self, started: int) -> Result:
         system, binding = self.system, self.binding
+        binding.points = None  # the interior path holds its factors
         normals = binding.pairs, binding.priced, system.normals.copy(), system.x.copy()
         result = solved_result(system, self.settings.method, system.residuals.copy(), normals)
         result.time = 1e-9 * (perf_counter_ns() - started)
@@ -141,7 +135,7 @@ class Session:
         return result
 
     def _unsolved(self, code: int, certificate: Certificate | None, started: int) -> Result:
-        system, method = self.system, self._method()
+        system, method, self.binding.points = self.system, self._method(), None
         status, message = messages.explained(certificate) if certificate else messages.failure(code, method)
         result = Result(system.x.copy(), status, message, method, system)
         result.residuals, result.certificate = system.residuals.copy(), certificate
@@ -150,11 +144,11 @@ class Session:
 
     def for_problem(self, problem: Problem, use: Use) -> "Session":
         """A session on the same problem with other data, which keeps the warm state where that still fits."""
-        self.binding.rebind(problem, self.engine.plan.newton is not None)
+        self.binding.rebind(problem)
         plan = make_plan(self.binding, self.settings, use)
-        return Session(
-            problem, self.binding, self.engine if plan == self.engine.plan else Engine(plan), self.supervision
-        )
+        self.binding.settle(derive=self.settings.method in ("auto", "newton"))
+        engine = self.engine if plan == self.engine.plan else Engine(plan)
+        return Session(problem, self.binding, engine, self.supervision)
 
 
 def _profile(watch: Stopwatch) -> Profile:

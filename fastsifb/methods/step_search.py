@@ -12,8 +12,8 @@ from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import LINE_SEARCH, enter, leave
 from fastsifb.kernels.jit import entry, kernel
 from fastsifb.kernels.struct import Struct, struct
-from fastsifb.kernels.vector import add_scaled, copy, dot, fill, max_norm, norm, scale
-from fastsifb.methods.probe import extent, steepness
+from fastsifb.kernels.vector import add_scaled, copy, distance, dot, fill, max_norm, norm, scale
+from fastsifb.methods.probe import REACH, extent, steepness
 from fastsifb.methods.system import Component, Trial, backward, evaluate, has_operator
 
 _ACCEPTED = 0.9
@@ -86,8 +86,18 @@ def _accept(steps: Steps, i: int, beta: float, growth: float, trial: Trial) -> N
 
 
 @kernel
+def _measure_slope(steps: Steps, i: int, c: Component, trial: Trial) -> int:
+    """A secant that the domain has cut short is discarded: without a Lipschitz constant it has no bound."""
+    code, slope = steepness(c, trial)
+    steps.slopes[i] = slope if distance(trial.g, trial.p) > REACH * REACH * extent(trial.p) else 0.0
+    return code
+
+
+@kernel
 def _settle(steps: Steps, i: int, c: Component, x: Vector, trial: Trial) -> int:
-    beta, shorter = steps.proposed[i], 0.0
+    """Shrink beta until the ratio is accepted. If that holds at once, grow it: now if it is far too small,
+    else for the next search. Growth stops where it no longer lengthens the step."""
+    beta, last_length = steps.proposed[i], 0.0
     may_grow, probed, hit_nonfinite = has_operator(c) or not c.is_set, not has_operator(c), False
     for tries in range(_TRIES):
         code, ratio = _try(c, x, beta, trial)
@@ -98,21 +108,19 @@ def _settle(steps: Steps, i: int, c: Component, x: Vector, trial: Trial) -> int:
             beta *= _shrinkage(ratio, tries)
         elif hit_nonfinite and trial.length < 1e-14 * max_norm(x):  # x is at the edge of where A is finite
             return codes.NONFINITE
-        elif not may_grow or ratio >= _AIM or (beta >= 1.0 and trial.length <= 2.0 * shorter):
+        elif not may_grow or ratio >= _AIM or (beta >= 1.0 and trial.length <= 2.0 * last_length):
             _accept(steps, i, beta, 1.0, trial)
             return code
         elif ratio < _FLAT and not probed:
-            code, steps.slopes[i] = steepness(c, trial)
+            code, probed = _measure_slope(steps, i, c, trial), True
             if code != codes.OK:
                 return code
-            probed = True
         elif ratio < _ROOMY and _room(beta, steps.slopes[i], x, trial) >= 100.0:
-            beta, shorter = 100.0 * beta, trial.length
+            beta, last_length = 100.0 * beta, trial.length
         else:
             wanted = np.minimum(10.0 if ratio < _FLAT else 1.5, _AIM / ratio)
-            _accept(
-                steps, i, beta, np.minimum(wanted, _room(beta, steps.slopes[i] * probed, x, trial)), trial
-            )
+            growth = np.minimum(wanted, _room(beta, steps.slopes[i] * probed, x, trial))
+            _accept(steps, i, beta, growth, trial)
             return code
     return codes.NONFINITE if hit_nonfinite else codes.STALLED
 

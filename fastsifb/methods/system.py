@@ -11,7 +11,7 @@ from fastsifb.kernels.struct import Struct, Table, struct
 from fastsifb.kernels.vector import add_scaled, copy, fill, max_norm
 
 # As beta goes to zero a resolvent becomes the projection onto the closure of the domain.
-_VANISHING_BETA = 1e-30
+VANISHING_BETA = 1e-30
 VECTOR_WORK, CALL_LENGTH = 12, 40
 
 
@@ -31,7 +31,6 @@ class Component(Struct):
     derivable: int  # A has compiled Jacobians
     analytic: int  # A and B have Jacobians of some kind
     normal_row: int  # where `System.normals` takes the normal at the answer; -1 for nowhere
-    beta: float  # the adaptive step
     nfev: int
     nprox: int
 
@@ -140,7 +139,7 @@ def resolve(c: Component, y: Vector, out: Vector, beta: float) -> int:
 
 @kernel
 def into_domain(c: Component, x: Vector, out: Vector) -> int:
-    return resolve(c, x, out, _VANISHING_BETA)
+    return resolve(c, x, out, VANISHING_BETA)
 
 
 @kernel

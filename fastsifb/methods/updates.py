@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-from fastsifb.kernels.term import same
 from fastsifb.methods.problem import Problem
 from fastsifb.operators.affine import Affine
 from fastsifb.operators.base import SingleValued
 from fastsifb.operators.function import Operator
 from fastsifb.operators.least_squares import LeastSquares
+from fastsifb.term import same
 
 _HOLDERS: dict[str, type[SingleValued]] = {"q": Affine, "args": Operator, "b": LeastSquares}
 

@@ -1,4 +1,4 @@
-"""Decides whether a point is a solution. Nothing else may say SOLVED; docs/statuses.md gives the rule."""
+"""Decides whether a point is a solution. Only a target can say SOLVED besides; see docs/statuses.md."""
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def new_judge(trial: Trial, tol: float) -> Judge:
 
 
 @kernel
-def _size_of_data(judge: Judge, c: Component, x: Vector) -> tuple[float, float]:
+def _size_of_data(judge: Judge, c: Component, x: Vector) -> tuple[int, float, float]:
     """The size of A's values and of the problem's lengths, seen from halfway to the origin.
 
     An iterate that runs away along a null direction inflates neither. Overwrites y, g and b.
@@ -68,9 +68,12 @@ def _size_of_data(judge: Judge, c: Component, x: Vector) -> tuple[float, float]:
     values, lengths = max_norm(trial.a), _START_SHARE * judge.start
     for j in range(len(x)):
         half[j] = 0.5 * x[j]
-    if resolve(c, half, trial.g, 1.0) == codes.OK and evaluate(c, trial.g, trial.b, trial) == codes.OK:
-        return np.maximum(values, max_norm(trial.b)), np.maximum(lengths, max_distance(half, trial.g))
-    return values, lengths
+    code = resolve(c, half, trial.g, 1.0)
+    if code == codes.OK:
+        code = evaluate(c, trial.g, trial.b, trial)
+    if code == codes.OK:
+        return code, np.maximum(values, max_norm(trial.b)), np.maximum(lengths, max_distance(half, trial.g))
+    return code if code in (codes.RAISED, codes.FAULT) else codes.OK, values, lengths
 
 
 @entry
@@ -92,7 +95,9 @@ def _under_floor(judge: Judge, c: Component, x: Vector) -> int:
     for j in range(len(x)):
         if not abs(trial.d[j]) <= floor[j]:
             return codes.OK
-    values, lengths = _size_of_data(judge, c, x)
+    code, values, lengths = _size_of_data(judge, c, x)
+    if code != codes.OK:
+        return code
     size = np.maximum(np.maximum(values, lengths), judge.slope * np.minimum(1.0 + lengths, max_norm(x)))
     return codes.SOLVED if trial.length <= np.maximum(_MARGIN * judge.tol, _FLOOR_CAP * size) else codes.OK
 
@@ -122,7 +127,9 @@ def _in_own_units(judge: Judge, system: System, c: Component, x: Vector, beta: f
         return code
     if step <= _MARGIN * tol:
         return codes.SOLVED
-    values, lengths = _size_of_data(judge, c, x)  # x is large; the data must be too
+    code, values, lengths = _size_of_data(judge, c, x)  # x is large; the data must be too
+    if code != codes.OK:
+        return code
     return codes.SOLVED if step <= _MARGIN * tol * np.maximum(beta * values, lengths) else codes.OK
 
 

@@ -10,10 +10,10 @@ from fastsifb.inputs import as_matrix, as_vector
 from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.linear_map import bind_map, is_explicit
 from fastsifb.kernels.node import Binder, Node
-from fastsifb.kernels.term import brief, check_names, layout_of
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
 from fastsifb.resolvents.affine import AffineResolvent
+from fastsifb.term import brief, check_names, layout_of
 
 
 class Affine(SingleValued):

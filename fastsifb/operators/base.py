@@ -4,8 +4,8 @@ from typing import Any
 
 from fastsifb.inputs import as_number
 from fastsifb.kernels.arrays import Vector
-from fastsifb.kernels.term import Term
 from fastsifb.lifted.jacobian import Jacobian
+from fastsifb.term import Term
 
 
 class SingleValued(Term):

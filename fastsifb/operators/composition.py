@@ -13,10 +13,10 @@ from fastsifb.kernels.linear_map import bind_map, bind_transpose, is_explicit
 from fastsifb.kernels.matrix import Rows, add_row, entries, rows_of
 from fastsifb.kernels.node import Binder, Node, apply
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, layout_of
 from fastsifb.kernels.vector import add_scaled, fill
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
+from fastsifb.term import brief, layout_of
 
 # The compiled Jacobian goes through a dense one of the inner operator and plain loops. Past these sizes,
 # sparse products or BLAS are quicker even from Python.

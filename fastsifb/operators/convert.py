@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from fastsifb.inputs import is_linear_operator
-from fastsifb.kernels.term import Term
 from fastsifb.operators.affine import Affine
 from fastsifb.operators.base import SingleValued
 from fastsifb.operators.function import Operator
+from fastsifb.term import Term
 
 
 def as_operator(A: Any, name: str) -> SingleValued:

@@ -13,9 +13,9 @@ from fastsifb.kernels.adaptor import Form, bind_function
 from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import Halted
 from fastsifb.kernels.node import Binder, Node
-from fastsifb.kernels.term import check_names
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
+from fastsifb.term import check_names
 
 
 class Operator(SingleValued):

@@ -4,9 +4,9 @@ import copy
 from typing import Any
 
 from fastsifb.inputs import as_vector
-from fastsifb.kernels.term import brief, check_names
 from fastsifb.operators.composition import Composition, as_map
 from fastsifb.operators.power import Power
+from fastsifb.term import brief, check_names
 
 
 class LeastSquares(Composition):

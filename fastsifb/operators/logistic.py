@@ -10,10 +10,10 @@ from fastsifb.kernels.arrays import Matrix, Vector
 from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, layout_of
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
 from fastsifb.operators.composition import Composition, as_map
+from fastsifb.term import brief, layout_of
 
 
 class Logistic(Composition):

@@ -10,9 +10,9 @@ from fastsifb.kernels.arrays import Matrix, Vector
 from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, layout_of
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
+from fastsifb.term import brief, layout_of
 
 # For p < 1 the slope at zero is infinite; Newton steps take it at this distance instead.
 _NEAR_ZERO = 1e-30

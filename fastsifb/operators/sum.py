@@ -11,10 +11,10 @@ from fastsifb.kernels.arrays import Matrix, Vector
 from fastsifb.kernels.jit import call, entry
 from fastsifb.kernels.node import Binder, Node, apply
 from fastsifb.kernels.struct import Table, struct
-from fastsifb.kernels.term import common_size
 from fastsifb.kernels.vector import add_scaled, scale
 from fastsifb.lifted.jacobian import Jacobian
 from fastsifb.operators.base import SingleValued
+from fastsifb.term import common_size
 
 Terms = list[tuple[float, SingleValued]]
 

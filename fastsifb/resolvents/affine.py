@@ -16,10 +16,10 @@ from fastsifb.kernels.matrix import add_rows, multiply
 from fastsifb.kernels.node import Binder, Node, apply
 from fastsifb.kernels.slope import Slope, add_term
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, check_names
 from fastsifb.kernels.vector import add_scaled, copy, dot, fill
 from fastsifb.resolvents.base import SetValued
 from fastsifb.resolvents.shifted import ShiftedSystem
+from fastsifb.term import brief, check_names
 
 # Up to here a dense solve costs less than the call to Python that a sparse one needs.
 _ALWAYS_DENSE = 100

@@ -3,8 +3,8 @@
 from typing import Any
 
 from fastsifb.inputs import as_matrix, as_vector
-from fastsifb.kernels.term import brief, check_names
 from fastsifb.resolvents.polyhedron import Polyhedron
+from fastsifb.term import brief, check_names
 
 
 class AffineSet(Polyhedron):

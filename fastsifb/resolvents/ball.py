@@ -9,9 +9,9 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope, add_term
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, check_names, layout_of
 from fastsifb.kernels.vector import combine, copy, fill, norm, scale
 from fastsifb.resolvents.base import ConvexSet, select_zero
+from fastsifb.term import brief, check_names, layout_of
 
 
 class Ball(ConvexSet):

@@ -11,9 +11,9 @@ from fastsifb.kernels.jit import call, entry
 from fastsifb.kernels.node import Node, apply
 from fastsifb.kernels.slope import Slope, new_slope
 from fastsifb.kernels.struct import Struct, struct
-from fastsifb.kernels.term import EmptySetError, Term
 from fastsifb.kernels.vector import fill
 from fastsifb.lifted.constraints import Constraints
+from fastsifb.term import EmptySetError, Term
 
 
 class SetValued(Term):

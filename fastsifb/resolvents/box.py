@@ -12,9 +12,9 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, check_names, layout_of
 from fastsifb.lifted.constraints import Constraints
 from fastsifb.resolvents.base import ConvexSet, select_zero
+from fastsifb.term import brief, check_names, layout_of
 
 
 class Box(ConvexSet):

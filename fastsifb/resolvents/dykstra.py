@@ -78,15 +78,10 @@ def bind_dykstra(binder: Binder, sets: list[Node], n: int) -> Node:
 
 
 @kernel
-def _larger(a: float, b: float) -> float:
-    return a if a > b or a != a else b
-
-
-@kernel
 def _longest(rows: Matrix) -> float:
     longest = 0.0
     for i in range(len(rows)):
-        longest = _larger(longest, max_norm(rows[i]))
+        longest = np.maximum(longest, max_norm(rows[i]))
     return longest
 
 
@@ -96,8 +91,8 @@ def _visit(node: _Dykstra, i: int, start: Vector, out: Vector) -> int:
     combine(start, 1.0, node.normals[i], node.shifted)
     code = apply(node.sets[i], node.shifted, out, 1.0)
     combine(node.shifted, -1.0, out, node.normals[i])
-    node.apart = _larger(node.apart, max_distance(out, start))
-    node.moved = _larger(node.moved, max_distance(out, node.points[i]))
+    node.apart = np.maximum(node.apart, max_distance(out, start))
+    node.moved = np.maximum(node.moved, max_distance(out, node.points[i]))
     copy(out, node.points[i])
     return spend(node.control, node.sets[i].work + 6 * len(out)) if code == codes.OK else code
 
@@ -201,17 +196,15 @@ def _finish(node: _Dykstra, y: Vector, out: Vector) -> int:
             if code != codes.OK:
                 return code
         size = _longest(node.points)
-        error, unit = _larger(node.apart, node.moved), size + _longest(node.normals)
+        error, unit = np.maximum(node.apart, node.moved), size + _longest(node.normals)
         best, waited = (error, 0) if error < 0.5 * best else (best, waited + 1)
         stiffness = size / (_STIFFEST * (max_norm(y) / node.penalty + _longest(node.normals)))
         if stiffness > 1.0:  # the normals have collapsed, and standing still would prove nothing
-            _set_penalty(node, _larger(node.penalty / (16.0 * stiffness), 1.0))
+            _set_penalty(node, np.maximum(node.penalty / (16.0 * stiffness), 1.0))
             best = np.inf
         elif not error > (_NOISY if waited > _ROUND else _EXACT) * unit:
-            if (
-                not error > _NOISY * _larger(size, 1.0)
-                or not _FAR * size < unit < 1e300 * size / node.penalty
-            ):
+            is_far = _FAR * size < unit < 1e300 * size / node.penalty
+            if not (is_far and error > _NOISY * np.maximum(size, 1.0)):
                 return codes.OK
             _set_penalty(node, node.penalty * (unit / size))  # shorter normals leave less noise
             best = np.inf

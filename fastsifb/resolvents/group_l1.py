@@ -11,9 +11,9 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope, add_term
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief
 from fastsifb.kernels.vector import copy, fill, norm, scale
 from fastsifb.resolvents.base import SetValued
+from fastsifb.term import brief
 
 
 class GroupL1(SetValued):

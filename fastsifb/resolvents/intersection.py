@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse
 
 from fastsifb.kernels.node import Binder, Node
-from fastsifb.kernels.term import common_size, same
 from fastsifb.lifted.constraints import Constraints
 from fastsifb.resolvents.base import ConvexSet
 from fastsifb.resolvents.box import Box
 from fastsifb.resolvents.convert import as_set
 from fastsifb.resolvents.dykstra import bind_dykstra
 from fastsifb.resolvents.polyhedron import Polyhedron, stack_rows
+from fastsifb.term import common_size, same
 
 _SETS_IN_REPR = 4
 # Repeats are looked for among this many sets, since every pair is compared. Those left in do no harm.

@@ -9,8 +9,8 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, layout_of
 from fastsifb.resolvents.base import SetValued
+from fastsifb.term import brief, layout_of
 
 
 class L1(SetValued):

@@ -11,10 +11,10 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import check_names
 from fastsifb.kernels.vector import fill
 from fastsifb.resolvents.base import ConvexSet, select_zero
 from fastsifb.resolvents.simplex import derive_on_face, onto_simplex
+from fastsifb.term import check_names
 
 
 class L1Ball(ConvexSet):

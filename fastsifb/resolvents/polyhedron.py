@@ -11,10 +11,10 @@ from fastsifb.inputs import as_bound, as_bounds, as_matrix, as_vector, length_of
 from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.halfspaces import Halfspaces
 from fastsifb.kernels.node import Binder, Node
-from fastsifb.kernels.term import check_names, common_size, layout_of
 from fastsifb.lifted.constraints import Constraints
 from fastsifb.resolvents.base import ConvexSet
 from fastsifb.resolvents.projector import UnitRows, bind_projector, is_small, unit_rows
+from fastsifb.term import check_names, common_size, layout_of
 
 _PROJECTORS = ("auto", "quadprog")
 
@@ -119,7 +119,7 @@ class Polyhedron(ConvexSet):
         n, count = len(y), len(self._lo)
         duals = np.zeros(count + n)
         with self._node(n) as (binder, node):
-            found = node.multipliers(y)
+            found = node.project_for_duals(y)
             self._check_code(binder.control.resolve(found))
             duals[: len(node.system.duals)] = node.system.duals
         return duals[:count] / self._cached_unit_rows.lengths, duals[count:]

@@ -104,7 +104,7 @@ class Projector(Node):
             if self.active is not None:
                 self.active.system = self.system
 
-    def multipliers(self, y: Vector) -> int:
+    def project_for_duals(self, y: Vector) -> int:
         """Project y so as to leave its multipliers in `system.duals`."""
         return invoke(self, self.apply, y, np.empty(len(y)))
 

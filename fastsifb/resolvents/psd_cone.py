@@ -49,11 +49,8 @@ class _Cone(Node):
 @kernel
 def _add_outer_products(node: _Cone, first: int, end: int, out: Vector) -> None:
     """out += abs(value) * v v' over a range of eigenpairs, leaving it exactly symmetric."""
-    values, vectors, weights = (
-        node.eigen.values[first:],
-        node.eigen.vectors[first:],
-        node.weights[: end - first],
-    )
+    values, vectors = node.eigen.values[first:], node.eigen.vectors[first:]
+    weights = node.weights[: end - first]
     k = node.eigen.order
     for i in range(k):
         for r in range(len(weights)):

@@ -48,7 +48,7 @@ def _seems_empty(constraints: Constraints, x: Vector) -> bool:
     """Whether a distant x visibly misses a side, and a linear program finds no better point either."""
     from scipy.optimize import linprog
 
-    G, h, _ = one_sided(constraints)
+    G, h = one_sided(constraints)
     excess = G @ x - h
     if (excess <= 1e-9 * np.abs(h)).all():
         return False

@@ -38,9 +38,8 @@ class ShiftedSystem:
             if not is_explicit(self.M):
                 raise Halted(codes.INEXACT)
             self.factor_from = beta
-        self.factors[beta] = shift, factor = (
-            self.factors.pop(beta) if beta in self.factors else self._factor(beta)
-        )
+        shift, factor = self.factors.pop(beta) if beta in self.factors else self._factor(beta)
+        self.factors[beta] = shift, factor
         if len(self.factors) > _FACTORS_KEPT:
             del self.factors[next(iter(self.factors))]
         return factor.solve(shift * y - self.q)

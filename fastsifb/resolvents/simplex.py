@@ -12,10 +12,10 @@ from fastsifb.kernels.jit import entry, kernel
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope, add_term
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import check_names
 from fastsifb.kernels.vector import copy
 from fastsifb.lifted.constraints import Constraints
 from fastsifb.resolvents.base import ConvexSet, select_zero
+from fastsifb.term import check_names
 
 
 class Simplex(ConvexSet):

@@ -12,10 +12,10 @@ from fastsifb.kernels.jit import entry
 from fastsifb.kernels.node import Binder, Node
 from fastsifb.kernels.slope import Slope, add_term
 from fastsifb.kernels.struct import struct
-from fastsifb.kernels.term import brief, check_names
 from fastsifb.kernels.vector import add_scaled, copy, dot, fill, norm
 from fastsifb.lifted.constraints import Constraints
 from fastsifb.resolvents.base import ConvexSet, select_zero
+from fastsifb.term import brief, check_names
 
 # A pass gains about 15 digits, so this many bring any float64 down to any other.
 _MOST_PASSES = 45

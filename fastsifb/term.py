@@ -137,7 +137,6 @@ def brief(value: Any) -> str:
         return repr(value)
     if isinstance(value, np.ndarray) and value.ndim <= 1 and value.size <= 4:
         return repr(value.tolist())
-    kind = (
-        "sparse" if scipy.sparse.issparse(value) else "array" if isinstance(value, np.ndarray) else "operator"
-    )
+    kind = "array" if isinstance(value, np.ndarray) else "operator"
+    kind = "sparse" if scipy.sparse.issparse(value) else kind
     return f"<{'x'.join(map(str, value.shape))} {kind}>"
