@@ -60,7 +60,7 @@ def _positive(convert: Callable[[str], float]) -> Callable[[str], float]:
 def _paper(arguments: argparse.Namespace) -> int:
     rows = [row for row in PAPER_ROWS if arguments.table in (None, row.table)]
     with Progress("compiling or loading") as progress:
-        compile_methods(progress)
+        compile_methods(rows, progress)
     with Progress("solving") as progress:
         measured = measure_rows(rows, arguments.seeds, arguments.cap, progress)
     print(report(measured, arguments.seeds, arguments.cap))

@@ -116,6 +116,14 @@ def test_one_problem_from_many_starts(method):
     assert np.allclose([result.x for result in results], np.delete(starts, 20, axis=0).clip(-1, 1))
 
 
+def test_one_start_for_all_is_read_and_checked_as_solve_does():
+    [result] = fs.solve_batch(PROBLEMS[0], np.ones((PROBLEMS[0].n, 1)))
+    assert result.success
+    for x0 in ("start", np.ones(6) * 1j, np.ones((2, 2, 2)), scipy.sparse.eye_array(6)):
+        with pytest.raises((TypeError, ValueError), match="x0"):
+            fs.solve_batch(PROBLEMS, x0)
+
+
 def test_options_apply_to_each_problem():
     results = fs.solve_batch(PROBLEMS, method="cyclic", max_iter=3, history=True)
     assert {(result.status, len(result.history)) for result in results} == {(Status.MAX_ITER, 4)}
@@ -145,7 +153,7 @@ def test_a_process_pool():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_failures_stay_in_their_place(executor=pool)
         stranded, *others = fs.solve_batch([local, *PROBLEMS], executor=pool)
-    assert "pickle" in stranded.message
+    assert "local object" in stranded.message
     assert_in_order(others)
 
 

@@ -231,3 +231,18 @@ def test_large_data_ends_at_the_rounding_floor(slope, method):
     result = fs.solve_lcp(slope * M, 1e12 * q, method=method)
     assert result.success
     assert np.allclose(result.x, 1e12 / slope * solution, rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", FAST)
+@pytest.mark.parametrize("gap", [1e-3, 1e-6])
+def test_drifting_along_a_null_direction_until_rounding_hides_the_gap_is_no_solution(gap, method):
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        n = rng.integers(2, 6)
+        H, K = rng.integers(-2, 3, (n, n - 1)), rng.integers(-2, 3, (n - 1, n - 1))
+        H[-1], q = -H[:-1].sum(axis=0), rng.integers(-3, 4, n)
+        q[-1] = -q[:-1].sum()
+        M = H @ (seed % 2 * np.eye(n - 1) + K - K.T) @ H.T  # the entries of Mx + q sum to zero, exactly
+        function = lambda x, M=M, q=q: M @ x + q - gap  # noqa: E731
+        for A, B in ((function, None), (fs.Affine(M, q - 1 - gap), fs.L1(1))):
+            assert not fs.solve_vi(A, B, np.zeros(n), method=method, max_iter=2000).success

@@ -352,3 +352,13 @@ def test_split_feasibility(method, form, norm):
     result = fs.find_feasible([fs.Box(0, 1), (form(L), Q)], method=method)
     assert result.success and np.abs(result.x - 0.5).max() <= 0.5 + 1e-8
     assert np.linalg.norm(L @ result.x - center, norm) <= 0.1 + 1e-6
+
+
+@each_fast_method
+def test_a_steep_operator_on_a_box_narrower_than_its_rounding_ends_at_the_floor(method):
+    rng = np.random.default_rng(0)
+    G, solution = rng.standard_normal((60, 60)), 1e-4 * rng.random(60)
+    M = 1e16 * (np.eye(60) + G @ G.T / 60)
+    result = fs.solve_vi(fs.Affine(M, -M @ solution), fs.Box(0, 1e-4), method=method, max_iter=2000)
+    assert result.success
+    assert_allclose(result.x, solution, atol=1e-12)

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 import pytest
 from checks import FAST, METHODS, small_lcp
+from scipy.optimize import LinearConstraint
 
 import fastsifb as fs
 from fastsifb import Status, problems
@@ -263,3 +264,41 @@ def test_an_update_that_fails_late_changes_nothing(monkeypatch):
         patch.setattr("fastsifb.methods.session.make_plan", lambda *args: 1 / 0)
         solver.update(ub=2)
     assert solver.solve().x == pytest.approx([1, 1])
+
+
+def test_an_update_leaves_a_set_that_is_only_equal():
+    for problem in (
+        fs.Problem([(None, fs.Box(0, 1)), (PULL, fs.Box(0, 1))]),
+        fs.Problem([(None, None), (PULL, fs.Box(0, 1))], X=fs.Box(0, 1)),
+    ):
+        solver = fs.Solver(problem)
+        assert solver.solve().x == pytest.approx([1, 1])
+        solver.update(1, ub=9)
+        assert solver.solve().status is Status.INFEASIBLE
+        solver.update(1, ub=1)
+        assert solver.solve().x == pytest.approx([1, 1])
+
+
+def test_the_sides_of_a_linear_constraint_are_those_of_its_rows():
+    C = LinearConstraint([[1, 1]], -np.inf, 5)
+    solver = fs.Solver(fs.Problem([(PULL, C)], X=C))
+    solver.update(lb=9, ub=11)
+    assert solver.solve().x == pytest.approx([4, 5])
+
+
+def test_an_update_of_rows_that_a_polyhedron_lacks_is_refused():
+    with pytest.raises(ValueError, match="b_eq"):
+        fs.Solver(fs.Problem([(PULL, fs.Polyhedron([[1, 1]], [5]))])).update(b_eq=3)
+
+
+def test_a_handle_refuses_a_second_solve_while_it_is_busy():
+    def reentrant(x):
+        if not seen:
+            seen.append(None)
+            fs.solve_compiled(handle, np.zeros(2))
+        return x - POINT
+
+    seen, handle = [], fs.Solver(fs.Problem([(reentrant, None)])).compiled(2)
+    with pytest.raises(RuntimeError, match="already solving"):
+        fs.solve_compiled(handle, np.zeros(2))
+    assert fs.solve_compiled(handle, np.zeros(2)) is Status.SOLVED

@@ -9,11 +9,13 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fastsifb.api.blas import single_threaded_blas
 from fastsifb.api.chunks import Chunk, failed, solve_chunk
 from fastsifb.api.groups import Task
 from fastsifb.api.options import check_options, check_problem
+from fastsifb.inputs import as_vector
 from fastsifb.kernels.control import Stop
 from fastsifb.kernels.team import available_cores
 from fastsifb.methods.problem import Problem
@@ -56,20 +58,28 @@ def solve_batch(
 
 def _as_tasks(problems: Any, x0: Any) -> list[Task]:
     x0 = list(x0) if isinstance(x0, Iterator) else x0
-    is_list = isinstance(x0, list | tuple) and all(start is None or np.ndim(start) for start in x0[:1])
-    starts = list(x0) if is_list else list(np.asarray(x0)) if np.ndim(x0) == 2 else None
-    if isinstance(problems, Problem):
-        return [(problems, start) for start in ([x0] if starts is None else starts)]
-    if not isinstance(problems, Iterable):
+    if not isinstance(problems, Problem | Iterable):
         raise TypeError(f"problems must be a Problem or a sequence of them, not {problems!r:.60}")
-    listed = [check_problem(problem) for problem in problems]
+    listed = [problems] if isinstance(problems, Problem) else list(map(check_problem, problems))
+    starts = _several_starts(x0, listed[0].n if listed else None)
     if starts is None:
+        if x0 is not None:
+            as_vector(x0, "x0")  # a fault here is the caller's, and no one problem's
         return [(problem, x0) for problem in listed]
     if len(listed) == 1:
         listed *= len(starts)
     if len(starts) != len(listed):
         raise ValueError(f"x0 has {len(starts)} starts for {len(listed)} problems")
     return list(zip(listed, starts, strict=True))
+
+
+def _several_starts(x0: Any, n: int | None) -> list[Any] | None:
+    """None if x0 is one start for all, which a column of n numbers is too."""
+    if isinstance(x0, list | tuple):
+        return list(x0) if all(start is None or np.ndim(start) for start in x0[:1]) else None
+    if scipy.sparse.issparse(x0) or np.ndim(x0) != 2 or (np.shape(x0) == (n, 1) and n != 1):
+        return None
+    return list(np.asarray(x0))
 
 
 def _split(tasks: list[Task], workers: int) -> Iterator[list[Task]]:

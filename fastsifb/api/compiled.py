@@ -10,10 +10,10 @@ from fastsifb.inputs import as_count, as_vector
 from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import Vector
 from fastsifb.kernels.control import FIRST_SIGNAL_CHECK
-from fastsifb.kernels.interpreter import acquire_gil, nanoseconds, release_gil, restore_error
+from fastsifb.kernels.interpreter import acquire_gil, address_of, nanoseconds, release_gil, restore_error
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import Struct, Table, numba_type, struct
-from fastsifb.kernels.vector import is_finite
+from fastsifb.kernels.team import atomic
 from fastsifb.methods.driver import BEGIN, advance
 from fastsifb.methods.run import HOPELESS, Run
 from fastsifb.methods.session import Session
@@ -45,6 +45,7 @@ class Prepared(Struct):
     run: Run
     offsets: Table[_Offset]
     time_limit: int  # nanoseconds; 0 for none
+    busy: int
 
     if TYPE_CHECKING:  # for Python alone
         session: Session
@@ -107,6 +108,7 @@ def _raise_kept_error(prepared: Prepared) -> None:
     restore_error(control.error_type, control.error_value, control.error_traceback)
     control.error_type = 0
     release_gil(gil)
+    atomic("xchg", address_of(prepared, "busy"), 0)
     _unwind()
 
 
@@ -117,14 +119,18 @@ def _solve_in_place(handle: Handle, x: Vector) -> Status:
     if len(x) != len(point) or not isinstance(x[0], np.float64):
         raise ValueError("x must be a float64 array with one entry for each variable")
     for j in range(len(x)):
+        if not abs(x[j]) < np.inf:
+            raise ValueError("x contains NaN or infinity")
+    if atomic("xchg", address_of(prepared, "busy"), 1):
+        raise RuntimeError("this handle is already solving; use one Solver for each thread")
+    for j in range(len(x)):
         point[j] = x[j]
-    if not is_finite(point):
-        raise ValueError("x contains NaN or infinity")
     code = call(prepared.solve, prepared)
     if prepared.run.system.control.error_type:
         _raise_kept_error(prepared)
     for j in range(len(x)):
         x[j] = point[j]
+    atomic("xchg", address_of(prepared, "busy"), 0)
     if code == codes.SOLVED:
         return Status.SOLVED
     if code == codes.MAX_ITER or code == codes.TIMEOUT:

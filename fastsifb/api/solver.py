@@ -89,7 +89,7 @@ class Solver:
 
         For its A: `q` (Affine), `b` (LeastSquares), `args` (Operator). For its B: `b_ub`, `b_eq`, `lb`, `ub`
         (Polyhedron, Box), `b` (Halfspace, Hyperplane, AffineSet), `center`, `radius` (Ball), `total`
-        (Simplex). A set changes for every component that shares it, and as X.
+        (Simplex). A set changes wherever that very object was given, as a B or as X.
         """
         if as_count(i, "i", 0) >= len(self._offsets):
             raise ValueError(f"i must be below the number of components, {len(self._offsets)}, not {i}")
@@ -109,12 +109,16 @@ class Solver:
     def _replace(self, problem: Problem) -> None:
         if self._n is not None:
             problem._check_size(self._n)
+        old, self._problem = self._problem, problem
         try:
-            self._rebind(problem)
+            if problem._is_over_one_set() == old._is_over_one_set():
+                self._rebind(problem)
+            else:
+                self._reopen()
         except BaseException:  # the sessions may be half changed, so start them afresh
+            self._problem = old
             self._reopen()
             raise
-        self._problem = problem
 
     def _reopen(self) -> None:
         start, self._answer = np.zeros(self._n or 0), None

@@ -38,9 +38,13 @@ class MeasuredRow(NamedTuple):
         return not any(runs.missed for method, runs in self.methods.items() if method != "nearest")
 
 
-def compile_methods(progress: Progress) -> None:
+def compile_methods(rows: Sequence[PaperRow], progress: Progress) -> None:
     """Run each method once on small examples, which compiles what the tables need and nothing else."""
-    steps = [(table, method) for table, methods in _METHODS_OF_TABLE.items() for method in methods]
+    steps = [
+        (table, method)
+        for table in sorted({row.table for row in rows})
+        for method in _METHODS_OF_TABLE[table]
+    ]
     for done, (table, method) in enumerate(steps):
         progress(done, len(steps), f'"{method}" for Table {table}')
         _solve(paper_example(table, n=5, m=3, rng=0), method=method)

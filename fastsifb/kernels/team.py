@@ -38,7 +38,7 @@ class Team(Struct):
 
 
 @intrinsic
-def _atomic(typing_context: Any, operation: Any, address: Any, value: Any) -> Any:
+def atomic(typing_context: Any, operation: Any, address: Any, value: Any) -> Any:
     """Apply "add" or "xchg" to the integer at an address, and return what it held."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -62,10 +62,10 @@ def _peek(typing_context: Any, address: Any) -> Any:
 def _take_tasks(team: Team) -> bool:
     took = False
     while _peek(address_of(team, "unclaimed")) > 0:
-        ticket = _atomic("add", address_of(team, "unclaimed"), -1)
+        ticket = atomic("add", address_of(team, "unclaimed"), -1)
         if ticket > 0:
             call(team.task, team.payload, ticket - 1)
-            _atomic("add", address_of(team, "unfinished"), -1)
+            atomic("add", address_of(team, "unfinished"), -1)
             took = True
     return took
 
@@ -79,7 +79,7 @@ def share(team: Team | None, task: int, payload: int, count: int) -> None:
         return
     team.busy, team.task, team.payload, team.unfinished = 1, task, payload, count
     team.rounds += 1
-    _atomic("xchg", address_of(team, "unclaimed"), count)
+    atomic("xchg", address_of(team, "unclaimed"), count)
     _take_tasks(team)
     while _peek(address_of(team, "unfinished")) > 0:
         give_way()

@@ -7,10 +7,11 @@ from fastsifb.kernels.control import spend
 from fastsifb.kernels.interpreter import nanoseconds
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.vector import copy, distance, fill, is_finite, max_norm
+from fastsifb.methods.floor import FLOOR
 from fastsifb.methods.probe import extent
 from fastsifb.methods.run import COLD, GOING, WARM, Run, Stepper
 from fastsifb.methods.system import project, vector_work
-from fastsifb.methods.verdict import FLOOR, MEASURE, STRICT, TO_THE_FLOOR
+from fastsifb.methods.verdict import MEASURE, STRICT, TO_THE_FLOOR
 
 BEGIN = 0
 
@@ -58,7 +59,7 @@ def _start(run: Run) -> int:
     warm = run.warm and run.solves > 0
     if not warm:
         system.control.epoch += 1
-    run.judge.start = max_norm(x)
+    run.judge.floor.start = max_norm(x)
     run.solves, run.shown = run.solves + 1, -1
     if warm and run.stepper.resumes and run.stepper.phase == GOING:
         _hand_to(run, run.stepper, WARM)

@@ -10,6 +10,7 @@ from fastsifb.resolvents.convert import as_set, as_set_valued
 from fastsifb.term import Term, common_size, same
 
 Pair = tuple[SingleValued | None, SetValued | None]
+_Converted = dict[int, tuple[Any, SetValued | None]]  # by id: an object given many times is converted once
 
 
 class Problem:
@@ -23,8 +24,9 @@ class Problem:
     """
 
     def __init__(self, pairs: Iterable[tuple[Any, Any]], X: Any = None) -> None:
-        self._pairs = _as_pairs(pairs)
-        self._X = None if X is None else as_set(X, "X")
+        sets: _Converted = {}
+        self._pairs = _as_pairs(pairs, sets)
+        self._X = None if X is None else as_set(sets.get(id(X), (X, X))[1], "X")
         terms = self._terms()
         self._n = common_size({name: term.size for name, term in terms.items()})
         self._checked_size: int | None = None
@@ -96,11 +98,10 @@ class Problem:
         return self._common is not None and (self._X is None or same(self._X, self._common))
 
 
-def _as_pairs(pairs: Any) -> tuple[Pair, ...]:
+def _as_pairs(pairs: Any, sets: _Converted) -> tuple[Pair, ...]:
     if not isinstance(pairs, Iterable):
         raise TypeError(f"pairs must be a sequence of (A, B), not {pairs!r:.60}")
     converted: list[Pair] = []
-    sets: dict[int, tuple[Any, SetValued | None]] = {}  # an object given many times is converted once
     for i, pair in enumerate(pairs):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(f"pairs[{i}] must be a pair (A, B), not {pair!r:.60}; one component is [(A, B)]")

@@ -8,7 +8,6 @@ from fastsifb.operators.affine import Affine
 from fastsifb.operators.base import SingleValued
 from fastsifb.operators.function import Operator
 from fastsifb.operators.least_squares import LeastSquares
-from fastsifb.term import same
 
 _HOLDERS: dict[str, type[SingleValued]] = {"q": Affine, "args": Operator, "b": LeastSquares}
 
@@ -62,7 +61,7 @@ def changed_problem(problem: Problem, i: int, changes: dict[str, Any]) -> Proble
     if for_B:
         if B is None:
             raise ValueError(f"cannot update {next(iter(for_B))}: component {i} has no such data")
-        new, everywhere = B._changed(for_B), problem._common is not None
-        pairs = [(A, new if everywhere or other is B else other) for A, other in pairs]
-        X = new if same(X, B) else X
+        new = B._changed(for_B)
+        pairs = [(A, new if other is B else other) for A, other in pairs]
+        X = new if X is B else X
     return Problem(pairs, X)

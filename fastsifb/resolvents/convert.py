@@ -11,6 +11,7 @@ from fastsifb.resolvents.base import ConvexSet, SetValued
 from fastsifb.resolvents.box import Box
 from fastsifb.resolvents.polyhedron import Polyhedron
 from fastsifb.resolvents.prox import Prox, ProxSet
+from fastsifb.term import check_names
 
 
 def as_set_valued(B: Any, name: str) -> SetValued | None:
@@ -53,11 +54,24 @@ def _from_scipy(B: Any) -> ConvexSet | None:
     if isinstance(B, optimize.Bounds):
         return Box(_unwrapped(B.lb), _unwrapped(B.ub))
     if isinstance(B, optimize.LinearConstraint):
-        rows = as_matrix(B.A, "A", operator=False)
-        count, n = rows.shape
-        lo, hi = (as_vector(side, "lb and ub", count, infinite=True) for side in as_bounds(B.lb, B.ub))
-        return Polyhedron._of(Constraints(rows, lo, hi, np.full(n, -np.inf), np.full(n, np.inf)))
+        return _LinearConstraint._between(as_matrix(B.A, "A", operator=False), B.lb, B.ub)
     return None
+
+
+class _LinearConstraint(Polyhedron):
+    """SciPy's form, in which lb and ub are the sides of the rows."""
+
+    @classmethod
+    def _between(cls, rows: Any, lb: Any, ub: Any) -> Polyhedron:
+        count, n = rows.shape
+        lo, hi = (as_vector(side, "lb and ub", count, infinite=True) for side in as_bounds(lb, ub))
+        return cls._of(Constraints(rows, lo, hi, np.full(n, -np.inf), np.full(n, np.inf)))
+
+    def _changed(self, changes: dict[str, Any]) -> Polyhedron:
+        check_names(self, changes, ("lb", "ub"))
+        changed = self._between(self._rows, changes.get("lb", self._lo), changes.get("ub", self._hi))
+        changed._cached_unit_rows = self._cached_unit_rows
+        return changed
 
 
 def _unwrapped(bound: Any) -> Any:

@@ -56,10 +56,10 @@ class Polyhedron(ConvexSet):
         if b_eq is not None:
             self._lo[split:] = self._hi[split:] = as_vector(b_eq, "b_eq", len(self._hi) - split)
 
-    @staticmethod
-    def _of(constraints: Constraints, projector: str = "auto") -> "Polyhedron":
+    @classmethod
+    def _of(cls, constraints: Constraints, projector: str = "auto") -> "Polyhedron":
         """From constraints that are already clean, with rows that may have two sides."""
-        self = Polyhedron(projector=projector)
+        self = cls(projector=projector)
         self._rows, self._lo, self._hi, self._lb, self._ub = constraints
         self._inequalities, self.size = self._rows.shape
         return self
@@ -125,13 +125,12 @@ class Polyhedron(ConvexSet):
         return duals[:count] / self._cached_unit_rows.lengths, duals[count:]
 
     def _changed(self, changes: dict[str, Any]) -> "Polyhedron":
-        check_names(self, changes, ("b_ub", "b_eq", "lb", "ub"))
+        counts = {"b_ub": self._inequalities, "b_eq": len(self._lo) - self._inequalities}
+        check_names(self, changes, ("lb", "ub", *(name for name, count in counts.items() if count)))
         changed = copy.copy(self)
         changed._cached_unit_rows = self._cached_unit_rows
         changed._lo, changed._hi = self._lo.copy(), self._hi.copy()
         changed._set_sides(changes.get("b_ub"), changes.get("b_eq"))
-        if (changed._lo > changed._hi).any():
-            raise ValueError("b_ub is below the lower side of its row")
         changed._lb, changed._ub = as_bounds(changes.get("lb", self._lb), changes.get("ub", self._ub))
         sizes = {"the polyhedron": self.size, "lb": length_of(changed._lb), "ub": length_of(changed._ub)}
         changed.size = common_size(sizes)

@@ -1,0 +1,121 @@
+"""The rounding floor: which residuals rounding excuses, and which it merely hides.
+
+Rounding grows with x. So an iterate that has run far along a null direction would excuse, or hide, any
+residual. Neither counts beyond a small share of the size of the data.
+"""
+
+import numpy as np
+
+from fastsifb.kernels import codes
+from fastsifb.kernels.arrays import EPS, Vector
+from fastsifb.kernels.jit import entry, kernel
+from fastsifb.kernels.struct import Struct, struct
+from fastsifb.kernels.vector import fill, max_distance, max_norm
+from fastsifb.methods.probe import evaluate_nearby, scatter
+from fastsifb.methods.system import Component, Trial, backward, evaluate, resolve
+
+# The floor is the residual's change when each entry of x moves by this much of itself: its last 12 bits.
+FLOOR = 2.0**-40
+# One perturbation can miss a direction by chance, about once in a thousand; four do not.
+_PATTERNS = 4
+_SHARE_OF_DATA = 1e-10
+_LEAST_ALLOWANCE = 4.0  # times tol
+# x0 may itself be an iterate that ran away, so as data it excuses only a few dozen of its rounding errors.
+_START_SHARE = 32 * EPS / _SHARE_OF_DATA
+_VISIBLE = 256 * EPS  # a step of this share of x survives the rounding in a resolvent
+
+
+@struct
+class Floor(Struct):
+    excuses: int  # addresses of `_excuses`
+    hides_nothing: int  # and of `_hides_nothing`
+    trial: Trial
+    levels: Vector  # of the floor, for each variable
+    tol: float
+    start: float  # max |x0|
+    slope: float  # of the component being judged
+
+
+def new_floor(trial: Trial, tol: float) -> Floor:
+    floor = Floor(trial=trial, levels=np.empty(len(trial.p)), tol=tol)
+    floor.excuses, floor.hides_nothing = _excuses.address, _hides_nothing.address
+    return floor
+
+
+@kernel
+def size_of_data(floor: Floor, c: Component, x: Vector) -> tuple[int, float, float]:
+    """The size of A's values and of the problem's lengths, seen from halfway to the origin.
+
+    An iterate that runs away along a null direction inflates neither. Overwrites y, g and b.
+    """
+    trial, half = floor.trial, floor.trial.y
+    values, lengths = max_norm(trial.a), _START_SHARE * floor.start
+    for j in range(len(x)):
+        half[j] = 0.5 * x[j]
+    code = resolve(c, half, trial.g, 1.0)
+    if code == codes.OK:
+        code = evaluate(c, trial.g, trial.b, trial)
+    if code == codes.OK:
+        return code, np.maximum(values, max_norm(trial.b)), np.maximum(lengths, max_distance(half, trial.g))
+    return code if code in (codes.RAISED, codes.FAULT) else codes.OK, values, lengths
+
+
+@kernel
+def _allowance(floor: Floor, c: Component, x: Vector) -> tuple[int, float]:
+    """The most rounding error in a residual that the data can account for."""
+    code, values, lengths = size_of_data(floor, c, x)
+    size = np.maximum(np.maximum(values, lengths), floor.slope * np.minimum(1.0 + lengths, max_norm(x)))
+    return code, np.maximum(_LEAST_ALLOWANCE * floor.tol, _SHARE_OF_DATA * size)
+
+
+@kernel
+def _raise_levels(floor: Floor, c: Component, x: Vector, pattern: int, sign: float) -> int:
+    """Raise each level to the change that one perturbation makes. SOLVED once they cover the residual."""
+    trial, levels, step = floor.trial, floor.levels, 4 * EPS * max_norm(x)
+    y, J, near, value = trial.y, trial.J, trial.g, trial.b
+    code = evaluate_nearby(c, sign * FLOOR, sign * step, pattern, trial)
+    for j in range(len(x)):
+        y[j] = (near[j] - value[j]) * (1.0 + sign * FLOOR * scatter(j, pattern + _PATTERNS))
+    if code == codes.OK:
+        code = resolve(c, y, near, 1.0)
+    if code != codes.OK:
+        return code
+    covered = True
+    for j in range(len(x)):
+        levels[j] = np.maximum(levels[j], abs(near[j] - J[j]) + FLOOR * abs(x[j]) + step)
+        covered = covered and abs(trial.d[j]) <= levels[j]
+    return codes.SOLVED if covered else code
+
+
+@entry
+def _excuses(floor: Floor, c: Component, x: Vector) -> int:
+    """SOLVED if rounding explains each entry of the residual above tol, after `backward` with beta 1."""
+    fill(floor.levels, floor.tol)
+    code = codes.OK
+    for k in range(2 * _PATTERNS):  # both ways, since a bound hides one of them
+        if code == codes.OK:
+            code = _raise_levels(floor, c, x, 1 + k // 2, 1.0 if k % 2 else -1.0)
+    if code != codes.SOLVED:
+        return codes.OK if code == codes.NONFINITE else code
+    code, allowance = _allowance(floor, c, x)
+    return codes.SOLVED if code == codes.OK and floor.trial.length <= allowance else code
+
+
+@entry
+def _hides_nothing(floor: Floor, c: Component, x: Vector) -> int:
+    """SOLVED unless x is so large that a residual could be lost in A's rounding or in the resolvent's."""
+    trial = floor.trial
+    code, allowance = _allowance(floor, c, x)
+    for pattern in range(1, 3):
+        if code == codes.OK:
+            code = evaluate_nearby(c, FLOOR, 0.0, pattern, trial)
+        if code == codes.OK and EPS / FLOOR * max_distance(trial.b, trial.a) > allowance:
+            return codes.OK
+    if code != codes.OK and code != codes.NONFINITE:
+        return code
+    # |d| / beta does not grow with beta, so a step long enough to be seen is a fair test.
+    beta = _VISIBLE * max_norm(x) / allowance
+    if beta <= 1.0:
+        return codes.SOLVED
+    code = backward(c, x, beta, trial)
+    return codes.SOLVED if code == codes.OK and trial.length <= beta * allowance * np.sqrt(len(x)) else code
