@@ -234,8 +234,8 @@ def test_large_data_ends_at_the_rounding_floor(slope, method):
 
 
 @pytest.mark.parametrize("method", FAST)
-@pytest.mark.parametrize("gap", [1e-3, 1e-6])
-def test_drifting_along_a_null_direction_until_rounding_hides_the_gap_is_no_solution(gap, method):
+@pytest.mark.parametrize(("gap", "scale"), [(1e-3, 1.0), (1e-6, 1.0), (1e-4, 2.0**-40), (1e-2, 2.0**40)])
+def test_drifting_along_a_null_direction_until_rounding_hides_the_gap_is_no_solution(gap, scale, method):
     for seed in range(24):
         rng = np.random.default_rng(seed)
         n = rng.integers(2, 6)
@@ -243,6 +243,7 @@ def test_drifting_along_a_null_direction_until_rounding_hides_the_gap_is_no_solu
         H[-1], q = -H[:-1].sum(axis=0), rng.integers(-3, 4, n)
         q[-1] = -q[:-1].sum()
         M = H @ (seed % 2 * np.eye(n - 1) + K - K.T) @ H.T  # the entries of Mx + q sum to zero, exactly
-        function = lambda x, M=M, q=q: M @ x + q - gap  # noqa: E731
-        for A, B in ((function, None), (fs.Affine(M, q - 1 - gap), fs.L1(1))):
+        plane = fs.Hyperplane(np.eye(n)[0] - np.eye(n)[1], 1)
+        function = lambda x, M=M, q=q: scale * (M @ x + q - gap)  # noqa: E731
+        for A, B in ((function, None), (scale * fs.Affine(M, q - 1 - gap), fs.L1(scale)), (function, plane)):
             assert not fs.solve_vi(A, B, np.zeros(n), method=method, max_iter=2000).success

@@ -362,3 +362,14 @@ def test_a_steep_operator_on_a_box_narrower_than_its_rounding_ends_at_the_floor(
     result = fs.solve_vi(fs.Affine(M, -M @ solution), fs.Box(0, 1e-4), method=method, max_iter=2000)
     assert result.success
     assert_allclose(result.x, solution, atol=1e-12)
+
+
+@each_fast_method
+@pytest.mark.parametrize(("scale", "size"), [(1e-12, 1.0), (1e-14, 1e8), (1e-12, 1e12)])
+def test_the_units_of_B_do_not_fool_it(scale, size, method):
+    alone = None, fs.Affine([[scale]], [-scale * size / 3])
+    against_l1 = fs.Affine([[scale]], [-scale * size * 4 / 3]), fs.L1(scale * size)
+    for pair in (alone, against_l1):
+        result = fs.solve(fs.Problem([pair]), method=method)
+        assert result.success
+        assert_allclose(result.x, size / 3, rtol=1e-6)

@@ -10,19 +10,19 @@ from fastsifb.kernels import codes
 from fastsifb.kernels.arrays import EPS, Vector
 from fastsifb.kernels.jit import entry, kernel
 from fastsifb.kernels.struct import Struct, struct
-from fastsifb.kernels.vector import fill, max_distance, max_norm
-from fastsifb.methods.probe import evaluate_nearby, scatter
-from fastsifb.methods.system import Component, Trial, backward, evaluate, resolve
+from fastsifb.kernels.vector import copy, fill, max_distance, max_norm, scale
+from fastsifb.methods.probe import evaluate_nearby, scatter, steepness_over
+from fastsifb.methods.system import VANISHING_BETA, Component, Trial, backward, evaluate, resolve
 
 # The floor is the residual's change when each entry of x moves by this much of itself: its last 12 bits.
 FLOOR = 2.0**-40
 # One perturbation can miss a direction by chance, about once in a thousand; four do not.
 _PATTERNS = 4
+MARGIN = 100.0  # the most by which the tolerance on a step rises with x alone, and not with the data
 _SHARE_OF_DATA = 1e-10
 _LEAST_ALLOWANCE = 4.0  # times tol
 # x0 may itself be an iterate that ran away, so as data it excuses only a few dozen of its rounding errors.
 _START_SHARE = 32 * EPS / _SHARE_OF_DATA
-_VISIBLE = 256 * EPS  # a step of this share of x survives the rounding in a resolvent
 
 
 @struct
@@ -33,7 +33,8 @@ class Floor(Struct):
     levels: Vector  # of the floor, for each variable
     tol: float
     start: float  # max |x0|
-    slope: float  # of the component being judged
+    slope: float  # of the component being judged,
+    beta: float  # and the step that is 1 in its units
 
 
 def new_floor(trial: Trial, tol: float) -> Floor:
@@ -43,29 +44,54 @@ def new_floor(trial: Trial, tol: float) -> Floor:
 
 
 @kernel
-def size_of_data(floor: Floor, c: Component, x: Vector) -> tuple[int, float, float]:
-    """The size of A's values and of the problem's lengths, seen from halfway to the origin.
+def _moved(c: Component, x: Vector, factor: float, beta: float, trial: Trial) -> tuple[int, float]:
+    """How far the resolvent moves factor * x, which it leaves in g; zero if it fails."""
+    copy(x, trial.y)
+    scale(trial.y, factor)
+    code = resolve(c, trial.y, trial.g, beta)
+    return code, max_distance(trial.y, trial.g) if code == codes.OK else 0.0
 
-    An iterate that runs away along a null direction inflates neither. Overwrites y, g and b.
+
+@kernel
+def size_of_data(floor: Floor, c: Component, x: Vector) -> tuple[int, float, float]:
+    """The size of A's values and of the problem's lengths. Overwrites y, g and b.
+
+    Values show in A extrapolated to the origin. Lengths show in how far B pulls the origin, and in how far 2x
+    and x/2 lie outside its domain. An iterate that runs away inflates none of these.
     """
-    trial, half = floor.trial, floor.trial.y
-    values, lengths = max_norm(trial.a), _START_SHARE * floor.start
-    for j in range(len(x)):
-        half[j] = 0.5 * x[j]
-    code = resolve(c, half, trial.g, 1.0)
+    trial, beyond, short = floor.trial, 0.0, 0.0
+    code, pull = _moved(c, x, 0.0, floor.beta, trial)
+    if code == codes.OK:
+        code, beyond = _moved(c, x, 2.0, VANISHING_BETA, trial)
+    if code == codes.OK:
+        code, short = _moved(c, x, 0.5, VANISHING_BETA, trial)
     if code == codes.OK:
         code = evaluate(c, trial.g, trial.b, trial)
-    if code == codes.OK:
-        return code, np.maximum(values, max_norm(trial.b)), np.maximum(lengths, max_distance(half, trial.g))
+        scale(trial.b, 2.0)
+    values = max_distance(trial.b, trial.a) if code == codes.OK else max_norm(trial.a)
+    lengths = max(_START_SHARE * floor.start, pull, beyond, short)
     return code if code in (codes.RAISED, codes.FAULT) else codes.OK, values, lengths
 
 
 @kernel
-def _allowance(floor: Floor, c: Component, x: Vector) -> tuple[int, float]:
-    """The most rounding error in a residual that the data can account for."""
+def longest_step(floor: Floor, beta: float, values: float, lengths: float) -> float:
+    """The longest step, for a beta that is 1 in A's units, that data of this size allows at a solution."""
+    return MARGIN * np.maximum(floor.tol, FLOOR) * np.maximum(1.0, np.maximum(beta * values, lengths))
+
+
+@kernel
+def _allowances(floor: Floor, c: Component, x: Vector) -> tuple[int, float, float]:
+    """The most rounding error that the data can account for: in a residual, and in an element of A + B."""
+    # The slope of a nonlinear A over a share of x rises as x runs away; that within rounding does not.
+    code, slope = steepness_over(c, FLOOR, floor.trial)
+    if code != codes.OK:
+        return code, 0.0, 0.0
     code, values, lengths = size_of_data(floor, c, x)
-    size = np.maximum(np.maximum(values, lengths), floor.slope * np.minimum(1.0 + lengths, max_norm(x)))
-    return code, np.maximum(_LEAST_ALLOWANCE * floor.tol, _SHARE_OF_DATA * size)
+    size = max(values, min(slope, floor.slope) * min(1.0 + lengths, max_norm(x)))
+    of_values = max(_LEAST_ALLOWANCE * floor.tol, _SHARE_OF_DATA * size)
+    distance = floor.beta * values if floor.beta * floor.slope > 0.5 else 0.0  # over which A changes so much
+    in_own_units = longest_step(floor, floor.beta, values, lengths) / floor.beta
+    return code, max(of_values, _SHARE_OF_DATA * max(distance, lengths)), min(of_values, in_own_units)
 
 
 @kernel
@@ -97,7 +123,7 @@ def _excuses(floor: Floor, c: Component, x: Vector) -> int:
             code = _raise_levels(floor, c, x, 1 + k // 2, 1.0 if k % 2 else -1.0)
     if code != codes.SOLVED:
         return codes.OK if code == codes.NONFINITE else code
-    code, allowance = _allowance(floor, c, x)
+    code, allowance, _ = _allowances(floor, c, x)
     return codes.SOLVED if code == codes.OK and floor.trial.length <= allowance else code
 
 
@@ -105,7 +131,7 @@ def _excuses(floor: Floor, c: Component, x: Vector) -> int:
 def _hides_nothing(floor: Floor, c: Component, x: Vector) -> int:
     """SOLVED unless x is so large that a residual could be lost in A's rounding or in the resolvent's."""
     trial = floor.trial
-    code, allowance = _allowance(floor, c, x)
+    code, _, allowance = _allowances(floor, c, x)
     for pattern in range(1, 3):
         if code == codes.OK:
             code = evaluate_nearby(c, FLOOR, 0.0, pattern, trial)
@@ -114,7 +140,7 @@ def _hides_nothing(floor: Floor, c: Component, x: Vector) -> int:
     if code != codes.OK and code != codes.NONFINITE:
         return code
     # |d| / beta does not grow with beta, so a step long enough to be seen is a fair test.
-    beta = _VISIBLE * max_norm(x) / allowance
+    beta = FLOOR * max_norm(x) / allowance
     if beta <= 1.0:
         return codes.SOLVED
     code = backward(c, x, beta, trial)

@@ -50,11 +50,16 @@ def _secant(code: int, trial: Trial) -> tuple[int, float]:
 
 
 @kernel
-def steepness(c: Component, trial: Trial) -> tuple[int, float]:
-    """A typical slope of A near p, after `forward`; zero if none can be seen. Overwrites g and b."""
+def steepness_over(c: Component, share: float, trial: Trial) -> tuple[int, float]:
+    """A typical slope of A over this share of p, after `forward`; zero if none shows. Overwrites g and b."""
     if not has_operator(c):
         return codes.OK, 0.0
-    return _secant(evaluate_nearby(c, 0.0, REACH * extent(trial.p), 0, trial), trial)
+    return _secant(evaluate_nearby(c, 0.0, share * extent(trial.p), 0, trial), trial)
+
+
+@kernel
+def steepness(c: Component, trial: Trial) -> tuple[int, float]:
+    return steepness_over(c, REACH, trial)
 
 
 @kernel

@@ -8,7 +8,7 @@ beta |A(J) - a| <= 0.9 |d|.
 import numpy as np
 
 from fastsifb.kernels import codes
-from fastsifb.kernels.arrays import Vector
+from fastsifb.kernels.arrays import EPS, Vector
 from fastsifb.kernels.control import LINE_SEARCH, enter, leave
 from fastsifb.kernels.jit import entry, kernel
 from fastsifb.kernels.struct import Struct, struct
@@ -99,8 +99,12 @@ def _settle(steps: Steps, i: int, c: Component, x: Vector, trial: Trial) -> int:
     else for the next search. Growth stops where it no longer lengthens the step."""
     beta, last_length = steps.proposed[i], 0.0
     may_grow, probed, hit_nonfinite = has_operator(c) or not c.is_set, not has_operator(c), False
+    may_be_swallowed = beta == 1.0 and not c.is_set  # the first beta may be too small for B to move x at all
     for tries in range(_TRIES):
         code, ratio = _try(c, x, beta, trial)
+        if code == codes.OK and trial.length == 0.0 and may_be_swallowed and may_grow and beta < 1.0 / EPS:
+            beta *= 100.0
+            continue
         if code != codes.OK or trial.length == 0.0:
             return codes.NONFINITE if hit_nonfinite and code == codes.OK else code
         if ratio > _ACCEPTED:

@@ -7,7 +7,7 @@ from fastsifb.kernels.arrays import EPS, Vector
 from fastsifb.kernels.jit import call, entry, kernel
 from fastsifb.kernels.struct import Struct, struct
 from fastsifb.kernels.vector import fill, max_distance, max_norm, norm
-from fastsifb.methods.floor import FLOOR, Floor, new_floor, size_of_data
+from fastsifb.methods.floor import FLOOR, MARGIN, Floor, longest_step, new_floor, size_of_data
 from fastsifb.methods.probe import (
     extent,
     natural_step,
@@ -27,8 +27,6 @@ from fastsifb.methods.system import (
 )
 
 MEASURE, STRICT, TO_THE_FLOOR = range(3)
-
-_MARGIN = 100.0  # the most by which a tolerance rises with x alone, and not with the data
 
 
 @struct
@@ -66,12 +64,12 @@ def _in_own_units(judge: Judge, system: System, c: Component, x: Vector, beta: f
     step = judge.trial.length
     if code != codes.OK or step > tol * extent(x):
         return code
-    if step <= _MARGIN * tol:
+    if step <= MARGIN * tol:
         return codes.SOLVED
     code, values, lengths = size_of_data(judge.floor, c, x)  # x is large; the data must be too
     if code != codes.OK:
         return code
-    return codes.SOLVED if step <= _MARGIN * tol * np.maximum(beta * values, lengths) else codes.OK
+    return codes.SOLVED if step <= longest_step(judge.floor, beta, values, lengths) else codes.OK
 
 
 @kernel
@@ -87,9 +85,9 @@ def _judge_residual(judge: Judge, system: System, c: Component, x: Vector, stric
     if code != codes.OK or unseen > judge.tol:
         return code
     beta = natural_step(floor.slope, trial)
-    if not has_operator(c) and not c.is_set and residual > 0.0:
-        beta = extent(x) / np.maximum(residual, 1e-200)  # the units are those of B alone
-    code, is_above = codes.SOLVED, residual + unseen > judge.tol
+    if not has_operator(c) and not c.is_set:  # the units are those of B alone, and x may swallow its pull
+        beta = extent(x) / np.maximum(residual, 1e-200) if residual > 0.0 else 1.0 / EPS
+    code, floor.beta, is_above = codes.SOLVED, beta, residual + unseen > judge.tol
     if is_above:
         code = call(floor.excuses, floor, c, x) if strictness == TO_THE_FLOOR else codes.OK
     may_hide = EPS * (1.0 + floor.slope) * max_norm(x) > judge.tol and (has_operator(c) or not c.is_set)
