@@ -7,6 +7,7 @@ NumPy alone, and fastsifb is imported only by the ``problem`` methods, so that p
 from __future__ import annotations
 
 import csv
+import inspect
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -23,6 +24,9 @@ DATA = Path(os.environ.get("FASTSIFB_DATA") or Path(__file__).resolve().parents[
 # The published criteria for a solved Maros-Meszaros problem; the Netlib LPs are held to the same.
 OBJECTIVE_TOL = 1e-5
 FEASIBILITY_TOL = 1e-6
+
+# Older versions of SciPy lack this argument, and newer ones warn without it.
+_AS_SPARSE_ARRAYS = {"spmatrix": False} if "spmatrix" in inspect.signature(io.loadmat).parameters else {}
 
 # The files write infinity as 1e20, and rounding has left some of those just below it.
 _INFINITE_BOUND = 9e19
@@ -200,7 +204,7 @@ def maros(name: str) -> QuadraticProgram:
 
     The files are those of qpsolvers/maros_meszaros_qpbenchmark (Apache-2.0).
     """
-    file = io.loadmat(DATA / "maros" / f"{name}.mat")
+    file = io.loadmat(DATA / "maros" / f"{name}.mat", **_AS_SPARSE_ARRAYS)
     with (DATA / "maros" / "optimal.csv").open(newline="") as table:
         optima = {row["name"]: float(row["optimal"]) for row in csv.DictReader(table)}
     P, A = (sparse.csr_array(file[key], dtype=float) for key in ("P", "A"))
