@@ -35,8 +35,9 @@ _PATIENCE = 20  # sweeps that a run may go without one
 _BLOWN = 1e3  # a run also ends when its merit rises this much
 _RETREATS = 40
 _PAID = 0.1  # a run that lowers the merit this much has paid
-# In units of the next method's cost. Acceleration starts slowly, so early rates are read generously.
-_FAIR_TRIAL, _LONGEST_TRIAL, _BENEFIT_OF_DOUBT = 0.3, 1.2, 1.5
+# A first turn, in units of the next method's cost: its least length, and the most that its rate may predict.
+# Acceleration starts slowly, so the latter is generous.
+_FAIR_TRIAL, _LONGEST_TRIAL = 0.3, 1.6
 
 
 @struct
@@ -228,7 +229,7 @@ def _should_yield(state: Adaptive, run: Run) -> bool:
         return False
     gained = np.log(state.opening_merit / state.record)
     needed = np.log(state.record / run.judge.tol)
-    return share > _LONGEST_TRIAL or not share * needed < _BENEFIT_OF_DOUBT * gained
+    return share > _LONGEST_TRIAL or not share * needed < (_LONGEST_TRIAL - share) * gained
 
 
 @kernel
