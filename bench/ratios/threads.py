@@ -1,5 +1,6 @@
 """Two threads against one."""
 
+from collections.abc import Callable
 from functools import partial
 
 from threadpoolctl import threadpool_limits
@@ -13,19 +14,20 @@ from fastsifb.problems import PAPER_TOL, paper_example, planted
 
 
 def batch(quick: bool) -> Report:
-    """a batch of 2,000 problems of n = 30 that no solve has seen"""
+    """a batch of 2,000 cubic VIs of n = 30 on polyhedra"""
     _need_two_cores()
     instances = [planted(30, growth="cubic", rng=seed) for seed in range(50 if quick else 2000)]
 
-    def prepare(threads: int) -> Call:
-        return partial(fs.solve_batch, [fresh(instance.problem) for instance in instances], threads=threads)
+    def prepare(state: Callable[[fs.Problem], fs.Problem], threads: int) -> Call:
+        return partial(fs.solve_batch, [state(instance.problem) for instance in instances], threads=threads)
 
-    with threadpool_limits(1):
-        runs = race_prepared(partial(prepare, 1), partial(prepare, 2), seconds=0 if quick else 10)
-    for run in runs:
-        for instance, result in zip(instances, run.value, strict=True):
-            check(instance, result.x)
-    yield from _speed_up(*runs)
+    for label, state in {"solved before": lambda problem: problem, "never solved": fresh}.items():
+        with threadpool_limits(1):
+            runs = race_prepared(*(partial(prepare, state, k) for k in (1, 2)), seconds=0 if quick else 15)
+        for run in runs:
+            for instance, result in zip(instances, run.value, strict=True):
+                check(instance, result.x)
+        yield from _speed_up(*runs, f"speed-up, problems {label}")
 
 
 def parallel(quick: bool) -> Report:
@@ -46,6 +48,6 @@ def _need_two_cores() -> None:
         raise Skipped("there is only one core")
 
 
-def _speed_up(one: Timed, two: Timed) -> Report:
+def _speed_up(one: Timed, two: Timed, label: str = "speed-up") -> Report:
     yield f"{duration(one.seconds)} on one thread, {duration(two.seconds)} on two"
-    yield Figure("speed-up", one.seconds / two.seconds, at_least=1.6)
+    yield Figure(label, one.seconds / two.seconds, at_least=1.6)
