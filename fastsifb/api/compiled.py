@@ -112,15 +112,23 @@ def _raise_kept_error(prepared: Prepared) -> None:
     _unwind()
 
 
+@kernel
+def _all_finite(values: Any) -> bool:
+    """For a caller's array of any type; `is_finite` reads the bits of float64."""
+    finite = True
+    for j in range(len(values)):
+        finite &= abs(values[j]) < np.inf
+    return finite
+
+
 @numba.njit(nogil=True)
 def _solve_in_place(handle: Handle, x: Vector) -> Status:
     prepared = _open(handle.address)
     point = prepared.run.system.x
     if len(x) != len(point) or not isinstance(x[0], np.float64):
         raise ValueError("x must be a float64 array with one entry for each variable")
-    for j in range(len(x)):
-        if not abs(x[j]) < np.inf:
-            raise ValueError("x contains NaN or infinity")
+    if not _all_finite(x):
+        raise ValueError("x contains NaN or infinity")
     if atomic("xchg", address_of(prepared, "busy"), 1):
         raise RuntimeError("this handle is already solving; use one Solver for each thread")
     for j in range(len(x)):
@@ -146,9 +154,8 @@ def _update(handle: Handle, i: int, q: Vector) -> None:
     offset = offsets[i].q
     if len(q) != len(offset):
         raise ValueError("q has the wrong length, or the component has no single Affine term")
-    for j in range(len(q)):
-        if not abs(q[j]) < np.inf:
-            raise ValueError("q contains NaN or infinity")
+    if not _all_finite(q):
+        raise ValueError("q contains NaN or infinity")
     for j in range(len(q)):
         offset[j] = q[j]
 

@@ -118,16 +118,14 @@ class Binding:
             for node, old_node in zip(self._set_nodes(), old_nodes, strict=True):
                 if isinstance(node, Projector) and isinstance(old_node, Projector):
                     node.inherit(old_node)
-
-    def settle(self, derive: bool) -> None:
-        """After `rebind`: give the nodes all the entries that they will ever need."""
+        derive = self._method in ("auto", "newton")  # whatever the plan was, the new data may call for Newton
         self.binder.settle(*["derive"] * derive, *["select"] * self._printed)
 
     def _set_nodes(self) -> list[Node | None]:
         return [self.system.X, *(c.B for c in self.components)]
 
-    def find_slopes(self, compiled: bool) -> tuple[int, int]:
-        """Mark the components that have Jacobians, and return the most terms and entries of their slopes."""
+    def find_slopes(self, compiled: bool) -> tuple[bool, int, int]:
+        """Mark the components with Jacobians. Returns whether all have, and the most terms and entries."""
         members = list(zip(self.components, self.pairs, strict=True))
         members += [(self.system.constraint, (None, self.X))] if self.system.constraint else []
         sizes: dict[SetValued | None, tuple[int, int] | None] = {None: (0, 0)}
@@ -139,7 +137,7 @@ class Binding:
             c.analytic = size is not None and (A is None or (A._derivable if compiled else A._has_jacobian))
             if c.analytic and size is not None:
                 terms, entries = max(terms, size[0]), max(entries, size[1])
-        return terms, entries
+        return all(c.analytic for c, _ in members), terms, entries
 
     def sets(self) -> list[SetValued]:
         """Every B and X, each object once."""

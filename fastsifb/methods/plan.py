@@ -150,13 +150,10 @@ def _newton_stages(binding: Binding, newton: NewtonPlan | None, use: Use) -> tup
 
 def _newton_plan(binding: Binding, compiled: bool) -> NewtonPlan | None:
     """How Newton's linear systems are to be formed and solved; None if there is no affordable way."""
-    n, constraint = binding.n, binding.system.constraint
     if any(c.sweeps for c in binding.components):
         return None
-    single, (terms, numbers) = len(binding.pairs) == 1 and constraint is None, binding.find_slopes(compiled)
-    analytic = all(c.analytic for c in binding.components) and (
-        constraint is None or constraint.analytic != 0
-    )
+    n, single = binding.n, len(binding.pairs) == 1 and binding.system.constraint is None
+    analytic, terms, numbers = binding.find_slopes(compiled)
     operators = [A for A, _ in binding.pairs if A is not None]
     affine = all(A._is_affine for A in operators)
     # Differences are dense, and a user's jac is of unknown form until it is called.

@@ -146,7 +146,6 @@ class Session:
         """A session on the same problem with other data, which keeps the warm state where that still fits."""
         self.binding.rebind(problem)
         plan = make_plan(self.binding, self.settings, use)
-        self.binding.settle(derive=self.settings.method in ("auto", "newton"))
         engine = self.engine if plan == self.engine.plan else Engine(plan)
         return Session(problem, self.binding, engine, self.supervision)
 
